@@ -1,0 +1,1 @@
+"""Double Calibration for applied economists."""

@@ -1,0 +1,1 @@
+"""The calibration operator, and the programs that are built from it."""

@@ -1,0 +1,75 @@
+"""What the rest of the package sees of the user's data."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+from scipy import sparse
+
+from dcalreg._typing import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Named float64 columns; ``values`` has shape (n, len(names))."""
+
+    names: tuple[str, ...]
+    values: FloatArray
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A grouping of the rows. ``codes`` index ``levels``, and every level occurs."""
+
+    name: str
+    codes: IntArray
+    levels: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Design:
+    """Complete, finite rows for every role. No array shares memory with the caller's data.
+
+    Attributes
+    ----------
+    treatments
+        Numeric treatments as they are; a boolean, text or categorical one (or any with a
+        ``baseline``) as an indicator for each level but the baseline. A single indicator has the
+        treatment's own name; several are named ``t[T.level]``.
+    arms
+        The levels of a single binary or categorical treatment, baseline first; otherwise None.
+    instruments, instrument_arms
+        The same for the instruments. ``instrument_arms`` is set for a single binary instrument.
+    controls
+        Shape (n, p), without an intercept: column-major if dense, CSC if sparse. The model
+        standardises this array in place.
+    always
+        Marks the controls that are never penalised.
+    index
+        The caller's labels of the rows that were kept.
+    kept
+        Marks, among the caller's rows, those that were kept.
+    source_index
+        The caller's labels of all rows, or None if the data had no labels.
+    notes
+        Sentences for the summary, such as which constant controls were left out.
+    """
+
+    outcome_name: str
+    outcome: FloatArray
+    treatments: Columns
+    arms: Factor | None
+    instruments: Columns | None
+    instrument_arms: Factor | None
+    controls: FloatArray | sparse.csc_array
+    control_names: tuple[str, ...]
+    always: BoolArray
+    clusters: tuple[Factor, ...]
+    absorbed: tuple[Factor, ...]
+    groups: Factor | None
+    weights: FloatArray | None
+    weights_name: str | None
+    index: pd.Index
+    kept: BoolArray
+    source_index: pd.Index | None
+    formula: str | None
+    notes: tuple[str, ...]

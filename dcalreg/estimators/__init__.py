@@ -1,0 +1,1 @@
+"""Arrays in, estimates and influence values out."""

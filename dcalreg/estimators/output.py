@@ -1,0 +1,141 @@
+"""What an estimator hands to inference and to the results object.
+
+Every array with a row for each observation covers all n rows of the design, in its order, and is
+in the user's units. Influence values include the sampling weights, are zero outside a ``by``
+group, and are scaled so that ``estimate - truth`` is close to their mean over the n rows.
+"""
+
+from dataclasses import dataclass, field
+
+from dcalreg._typing import FloatArray
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A vector of k estimates with influence values of shape (n, k).
+
+    ``n_coefficients`` counts the unpenalised coefficients that the small-sample correction
+    charges for: the intercept, the regressors of interest and the ``always`` controls, but no
+    fixed effects. ``classical`` is the homoskedastic covariance without that correction, which
+    only the linear models have.
+    """
+
+    names: tuple[str, ...]
+    params: FloatArray
+    influence: FloatArray
+    n_coefficients: int
+    classical: FloatArray | None = None
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """The effects of m instruments on the outcome and on k treatments, in one ``by`` group.
+
+    ``estimates`` stacks 1 + k blocks of m: the outcome's first, then each treatment's.
+    """
+
+    group: str | None
+    instruments: tuple[str, ...]
+    treatments: tuple[str, ...]
+    estimates: Estimates
+
+
+@dataclass(frozen=True)
+class BiasScale:
+    """The two factors of the omitted-variable bound, for each effect, with influence values.
+
+    ``residual`` is the variance of the outcome's residual and ``riesz`` the second moment of the
+    Riesz representer. Their names and order are those of the effects.
+    """
+
+    residual: Estimates
+    riesz: Estimates
+
+
+@dataclass(frozen=True)
+class ProgramReport:
+    """How one calibration program went.
+
+    ``program`` is "outcome", "weights" or "coef", and ``subject`` says what it calibrated, such
+    as "t=1". ``status`` is "not needed" (the initial fit met the constraints), "optimal",
+    "feasible" (constraints met, optimum not proved), "infeasible" or "not converged".
+    ``initial`` is the largest standardised moment before calibration, ``tolerance`` the bound
+    reached on it, and ``violation`` the most by which any constraint is still exceeded.
+    """
+
+    program: str
+    subject: str
+    needed: bool
+    status: str
+    initial: float
+    tolerance: float
+    violation: float
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """One initial fit, such as "outcome | t=1" or "treatment".
+
+    ``loss`` is out of fold and ``metric`` names it. ``selected`` is the share of the folds that
+    kept each control, shape (p,); it and ``penalty`` are None for an outside learner.
+    """
+
+    name: str
+    learner: str
+    metric: str
+    loss: float
+    penalty: float | None
+    selected: FloatArray | None
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Imbalance of each control, shape (p,), for one contrast or one treatment.
+
+    These are standardised differences in the ATE and LATE models and correlations with the
+    treatment's (or instrument's) residual in the linear ones. ``before`` is for the raw data,
+    ``initial`` for the initial fits, and ``after`` for the weights that the estimate uses.
+    """
+
+    subject: str
+    before: FloatArray
+    initial: FloatArray
+    after: FloatArray
+
+
+@dataclass(frozen=True)
+class EffectiveSize:
+    """The rows in one arm, and Kish's effective number of them under the final weights."""
+
+    subject: str
+    rows: int
+    effective: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything that one call of an estimator found.
+
+    Attributes
+    ----------
+    nuisance
+        Columns of fits before and after calibration, each of shape (n,).
+    weights
+        Each row's calibrated weight in its own arm, or its calibrated residual in the linear
+        models, without the sampling weight. There is more than one column only when effects
+        need different weights, and none for a method that has no weights.
+    propensity
+        For overlap plots: the fitted chance of each arm but the baseline, or in the linear
+        models the fitted value of each treatment or instrument.
+    """
+
+    effects: Estimates
+    nuisance: dict[str, FloatArray] = field(default_factory=dict)
+    weights: dict[str, FloatArray] = field(default_factory=dict)
+    propensity: dict[str, FloatArray] = field(default_factory=dict)
+    programs: tuple[ProgramReport, ...] = ()
+    fits: tuple[FitReport, ...] = ()
+    balance: tuple[Balance, ...] = ()
+    sizes: tuple[EffectiveSize, ...] = ()
+    reduced_forms: tuple[ReducedForm, ...] = ()
+    bias_scale: BiasScale | None = None

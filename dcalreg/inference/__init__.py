@@ -1,0 +1,1 @@
+"""Covariances, tests, bootstrap, weak instruments and sensitivity, from influence values."""

@@ -1,0 +1,1 @@
+"""The initial fits: links, folds, cross-fitted lasso and outside learners."""

@@ -1,0 +1,1 @@
+"""Penalised fits and quadratic programs on arrays. No statistics."""
