@@ -1,0 +1,140 @@
+"""The paper's calibration operator (its equation 3), for a convex objective."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from dcalreg._typing import FloatArray
+from dcalreg.errors import SolverError
+from dcalreg.solvers.losses import Derivatives
+from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.newton import minimise_penalised
+from dcalreg.solvers.penalty import Penalty
+
+Solver = Literal["auto", "cvxpy"]
+
+# A constraint counts as met within this many standard deviations of its test function.
+MET = 1e-6
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """A program's answer, and how it went.
+
+    ``initial``, ``tolerance`` and ``violation`` are in standard deviations of the test functions:
+    the largest moment at the start, the largest bound at the end, and the worst breach of one.
+    """
+
+    values: FloatArray
+    status: str
+    initial: float
+    tolerance: float
+    violation: float
+
+
+@dataclass(frozen=True)
+class Program:
+    """Move ``centre`` as little as possible until its moments are small::
+
+        minimise    sum(mass * (x - centre)**2 / gain) + eta**2 + sum(slack**2)
+        subject to  |tests' (mass * x) - target| <= scale * (bound + share * eta + give * |slack|)
+                    lower <= x <= upper
+
+    So each test function has a fixed tolerance (``bound``), a part in one that all of them buy
+    together (``share``), one that it buys alone (``give``), or none, and is then met exactly.
+    ``scale`` holds the test functions' standard deviations, and must be positive.
+    """
+
+    tests: Matrix
+    mass: FloatArray
+    centre: FloatArray
+    gain: FloatArray
+    target: FloatArray
+    scale: FloatArray
+    bound: FloatArray
+    share: FloatArray
+    give: FloatArray
+    lower: float = -np.inf
+    upper: float = np.inf
+
+    def moments(self, values: FloatArray) -> FloatArray:
+        """The standardised moments that the constraints bound."""
+        return (self.tests.transpose_times(self.mass * values) - self.target) / self.scale
+
+    def solve(self, solver: Solver = "auto") -> Calibrated:
+        """Solve the program. If it is infeasible, the values are the centre, within the box."""
+        start = np.clip(self.centre, self.lower, self.upper)
+        before = np.abs(self.moments(start))
+        # Tolerances bought alone are not bounds that a user could check against.
+        hard = self.give == 0
+        initial = float(before[hard].max(initial=0.0))
+        if (before - self.bound).max() <= 1e-9:
+            return Calibrated(start, "not needed", initial, float(self.bound.max()), 0.0)
+        answer = self._by_cvxpy() if solver == "cvxpy" else self._by_dual()
+        if answer is None:
+            violation = float((before - self.bound)[hard & (self.share == 0)].max(initial=0.0))
+            return Calibrated(start, "infeasible", initial, float(self.bound.max()), violation)
+        values, eta, slack, converged = answer
+        allowed = self.bound + self.share * eta + self.give * np.abs(slack)
+        violation = max(float((np.abs(self.moments(values)) - allowed).max()), 0.0)
+        status = "optimal" if converged and violation <= MET else "not converged"
+        return Calibrated(values, status, initial, float(allowed[hard].max(initial=0.0)), violation)
+
+    def _by_dual(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
+        """The dual is a lasso with a coefficient for each test function, so it never needs n x n."""
+        tests, target, scale = self.tests, self.target, self.scale
+        if scale.max() > 30 or scale.min() < 1 / 30:
+            tests, target, scale = tests.scale_columns(1 / scale), target / scale, scale / scale
+        pooled = self.share * scale
+        penalty = Penalty(
+            self.bound * scale, (self.give * scale) ** 2, pooled if pooled.any() else None
+        )
+        # No feasible point costs this much, so by weak duality passing it proves there is none.
+        floor = -1e6 * (1 + self.mass @ (self.centre**2 / self.gain))
+        if self.share.any():
+            floor /= min(self.share[self.share > 0].min() ** 2, 1.0)
+        solution = minimise_penalised(
+            tests, self._conjugate, self.mass, penalty, linear=target, floor=floor
+        )
+        if solution.objective < floor:
+            return None
+        values = np.clip(self.centre + self.gain * solution.index, self.lower, self.upper)
+        eta = float(pooled @ np.abs(solution.coef))
+        return values, eta, self.give * scale * solution.coef, solution.violation <= MET / 30
+
+    def _conjugate(self, index: FloatArray) -> Derivatives:
+        free = self.centre + self.gain * index
+        values = np.clip(free, self.lower, self.upper)
+        # A little curvature outside the box keeps Newton steps finite when many rows are clipped.
+        curvature = self.gain * np.where(values == free, 1.0, 1e-7)
+        return index * values - 0.5 * (values - self.centre) ** 2 / self.gain, values, curvature
+
+    def _by_cvxpy(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
+        import cvxpy as cp
+
+        x, eta, slack = cp.Variable(self.centre.size), cp.Variable(), cp.Variable(self.scale.size)
+        tests = self.tests.to_array() / self.scale
+        # Naming the moments puts the dense matrix into the problem once instead of twice.
+        moments = cp.Variable(self.scale.size)
+        allowed = self.bound + self.share * eta + cp.multiply(self.give, slack)
+        constraints = [
+            moments == (tests.T * self.mass) @ x - self.target / self.scale,
+            cp.abs(moments) <= allowed,
+        ]
+        if np.isfinite(self.lower):
+            constraints.append(x >= self.lower)
+        if np.isfinite(self.upper):
+            constraints.append(x <= self.upper)
+        distance = cp.sum_squares(cp.multiply(np.sqrt(self.mass / self.gain), x - self.centre))
+        problem = cp.Problem(cp.Minimize(distance + eta**2 + cp.sum_squares(slack)), constraints)
+        try:
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        except cp.SolverError as error:
+            raise SolverError(f"cvxpy failed on a calibration program; try solver='auto'. {error}") from error
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return None
+        if x.value is None or eta.value is None or slack.value is None:
+            raise SolverError(f"cvxpy ended a calibration program as {problem.status!r}; try solver='auto'.")
+        values = np.clip(x.value, self.lower, self.upper)
+        return values, max(float(eta.value), 0.0), slack.value, problem.status == cp.OPTIMAL

@@ -1,0 +1,84 @@
+"""Splits of the rows, for cross-fitting and for the halves of the outcome program."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcalreg._typing import BoolArray, IntArray
+
+
+@dataclass(frozen=True)
+class Folds:
+    """Each row's fold, and for each fold the folds that its fit may learn from."""
+
+    labels: IntArray
+    trains_on: BoolArray
+
+    @classmethod
+    def from_labels(cls, labels: IntArray) -> "Folds":
+        """Every fold learns from all the others; a single fold learns from itself."""
+        _, labels = np.unique(labels, return_inverse=True)
+        count = int(labels.max()) + 1
+        return cls(labels, ~np.eye(count, dtype=bool) if count > 1 else np.ones((1, 1), bool))
+
+    @property
+    def count(self) -> int:
+        return len(self.trains_on)
+
+    def train(self) -> BoolArray:
+        """Shape (K, n): the rows that each fold's fit learns from."""
+        return self.trains_on.take(self.labels, axis=1)
+
+    def test(self) -> BoolArray:
+        """Shape (K, n): the rows that each fold's fit predicts."""
+        return self.labels == np.arange(self.count)[:, None]
+
+    def take(self, rows: IntArray) -> "Folds":
+        return Folds(self.labels[rows], self.trains_on)
+
+
+def draw_folds(
+    count: int, strata: IntArray, blocks: Sequence[IntArray], generator: np.random.Generator
+) -> Folds:
+    """Split the rows at random, spreading each stratum evenly and keeping each block whole.
+
+    Two crossed blockings cannot both be kept whole. Each is then split on its own, and a cell of
+    the resulting grid learns only from rows that share neither of its blocks (Chiang, Kato, Ma
+    and Sasaki 2022).
+    """
+    strata = _by_first_appearance(strata)
+    if not blocks:
+        return Folds.from_labels(_deal(count, strata, generator))
+    sides = [_deal_blocks(count, strata, _by_first_appearance(b), generator) for b in blocks]
+    if len(sides) == 1:
+        return Folds.from_labels(sides[0])
+    cells, labels = np.unique(sides[0] * count + sides[1], return_inverse=True)
+    first, second = np.divmod(cells, count)
+    return Folds(labels, (first[:, None] != first) & (second[:, None] != second))
+
+
+def _deal(count: int, strata: IntArray, generator: np.random.Generator) -> IntArray:
+    shuffled = generator.permutation(strata.size)
+    order = shuffled[np.argsort(strata[shuffled], kind="stable")]
+    labels = np.empty(strata.size, dtype=np.intp)
+    labels[order] = np.arange(strata.size) % count
+    return labels
+
+
+def _deal_blocks(
+    count: int, strata: IntArray, block: IntArray, generator: np.random.Generator
+) -> IntArray:
+    # A block counts towards the rarest stratum in it, which is the one a fold could lack.
+    rarity = np.argsort(np.argsort(np.bincount(strata), kind="stable"))
+    rarest = np.full(block.max() + 1, rarity.size)
+    np.minimum.at(rarest, block, rarity[strata])
+    return _deal(count, rarest, generator)[block]
+
+
+def _by_first_appearance(codes: IntArray) -> IntArray:
+    """Renumber, so that renaming or swapping levels leaves the folds as they were."""
+    first = np.full(codes.max() + 1, codes.size)
+    np.minimum.at(first, codes, np.arange(codes.size))
+    rank = np.argsort(np.argsort(first, kind="stable"))
+    return rank.astype(np.min_scalar_type(-rank.size - 1))[codes]

@@ -1,0 +1,180 @@
+"""The lasso and elastic net on each fold, with the rules that choose their penalty."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from dcalreg._typing import FloatArray
+from dcalreg.nuisance.folds import Folds
+from dcalreg.solvers.losses import squared_loss
+from dcalreg.solvers.matrix import DenseMatrix
+from dcalreg.solvers.newton import Solution
+from dcalreg.solvers.path import ElasticNet
+
+PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
+
+# The path stops this many levels after its best, or after two once the loss has clearly turned.
+_PATIENCE = 5
+_CLEAR_RISE = 1.01
+
+
+@dataclass(frozen=True)
+class FoldFits:
+    """Each fold's coefficients, shape (K, p), and the penalty level behind them."""
+
+    coef: FloatArray
+    level: float
+    converged: bool
+
+
+def fit_folds(
+    problem: ElasticNet,
+    weights: FloatArray,
+    folds: Folds,
+    rule: PenaltyRule,
+    validation: Folds | None = None,
+) -> FoldFits:
+    """Fit each fold's training rows.
+
+    Cross-validation reuses the cross-fitting folds and their fits, which avoids a nested loop.
+    ``validation`` gives other folds for it, for a fit that has no held-out rows of its own.
+    """
+    sizes = [_effective_rows(weights[rows]) for rows in folds.train()]
+    if not problem.loadings.any():
+        rule = 0.0
+    if rule == "plugin" or rule == "sqrt":
+        fits = [
+            _self_tuned(problem, row, size, rule)
+            for row, size in zip(_training_weights(weights, folds), sizes, strict=True)
+        ]
+        return _collect([fit for fit, _ in fits], float(np.mean([level for _, level in fits])))
+
+    rows = _Rows.of(problem, weights, folds)
+    if not isinstance(rule, str):
+        level, starts = rule, [None] * folds.count
+    elif validation is None:
+        level, coef = _cross_validate(rows, rule, min(sizes))
+        starts = list(coef)
+    else:
+        level, coef = _cross_validate(_Rows.of(problem, weights, validation), rule, min(sizes))
+        starts = [coef[0]] * folds.count
+    solutions = [rows.problem.solve(w, level, s) for w, s in zip(rows.train, starts, strict=True)]
+    return _collect(solutions, level)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A problem with each fold's training and test weights, both of shape (K, n)."""
+
+    problem: ElasticNet
+    train: FloatArray
+    test: FloatArray
+
+    @classmethod
+    def of(cls, problem: ElasticNet, weights: FloatArray, folds: Folds) -> "_Rows":
+        n, p = problem.matrix.shape
+        shares = np.bincount(folds.labels, weights, folds.count) / weights.sum()
+        if problem.loss is squared_loss and 4 * folds.count * p < n and p <= 1000:
+            problem, folds = _compressed(problem, weights / weights.sum(), folds)
+            totals = (folds.trains_on @ shares)[:, None]
+            return cls(problem, folds.train() / totals, folds.test().astype(float))
+        test = folds.test() * (weights / weights.sum())
+        return cls(problem, _training_weights(weights, folds), test)
+
+
+def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple[ElasticNet, Folds]:
+    """Replace each fold by p + 1 rows with the same cross-products, all that least squares sees."""
+    p = problem.matrix.shape[1]
+    roots = []
+    for members in folds.test():
+        rows = np.flatnonzero(members)
+        block, response = problem.matrix.take_rows(rows), problem.response[rows]
+        moments = np.empty((p + 1, p + 1))
+        moments[:p, :p] = block.gram(weights[rows], np.arange(p))
+        moments[p, :p] = moments[:p, p] = block.transpose_times(weights[rows] * response)
+        moments[p, p] = weights[rows] @ response**2
+        spectrum, axes = np.linalg.eigh(moments)
+        roots.append(axes * np.sqrt(np.maximum(spectrum, 0.0)))
+    stacked = np.hstack(roots)
+    return (
+        replace(problem, matrix=DenseMatrix(stacked[:p]), response=stacked[p]),
+        Folds(np.repeat(np.arange(folds.count), p + 1), folds.trains_on),
+    )
+
+
+def _cross_validate(rows: _Rows, rule: str, n_rows: float) -> tuple[float, FloatArray]:
+    """The chosen level, and each fold's coefficients near it."""
+    levels, coefs, fold_losses = [], [], []
+    record, since_record = np.inf, 0
+    for point in rows.problem.path(rows.train):
+        levels.append(point.level)
+        coefs.append(point.coef)
+        fold_losses.append(np.vecdot(rows.test, point.losses))
+        loss = fold_losses[-1].sum()
+        # One useful coefficient gains about 1/n of the loss; a tenth of that is no progress.
+        if not coefs[1:] or loss < record - abs(record) * 0.1 / n_rows:
+            record, since_record = loss, 0
+        else:
+            since_record += 1
+        if since_record >= (2 if loss - record > (_CLEAR_RISE - 1) * abs(record) else _PATIENCE):
+            break
+    losses = np.sum(fold_losses, axis=1)
+    best = int(np.argmax(losses <= losses.min() + 1e-10 * abs(losses.min())))
+    if rule == "cv1se":
+        shares = rows.test.sum(axis=1) / rows.test.sum()
+        held = shares > 0
+        deviations = fold_losses[best][held] / shares[held] - losses[best]
+        error = np.sqrt(shares[held] @ deviations**2 / max(held.sum() - 1, 1))
+        first = int(np.argmax(losses <= losses[best] + error))
+        if first == 0:
+            return levels[0], coefs[0]
+        excess = (losses[best] + error - losses[first]) / (losses[first - 1] - losses[first])
+        return levels[first] * (levels[first - 1] / levels[first]) ** excess, coefs[first]
+    if best in (0, len(levels) - 1):
+        return levels[best], coefs[best]
+    # The vertex of a parabola through three points makes a coarse path as good as a fine one.
+    above, below = losses[best - 1] - losses[best], max(losses[best + 1] - losses[best], 0.0)
+    shift = 0.5 * (above - below) / (above + below)
+    return levels[best] * (levels[best + 1] / levels[best]) ** shift, coefs[best]
+
+
+def _self_tuned(
+    problem: ElasticNet, weights: FloatArray, n_rows: float, rule: str
+) -> tuple[Solution, float]:
+    """Alternate between the fit and a penalty just above the noise in its score.
+
+    "plugin" gives each column its own loading (Belloni, Chen, Chernozhukov and Hansen 2012).
+    "sqrt" shares one, whose fixed point is the square-root lasso (Belloni, Chernozhukov and
+    Wang 2011). The constants are those papers' recommendations.
+    """
+    penalised = problem.loadings > 0
+    risk = 0.1 / np.log(max(n_rows, 3.0)) if rule == "plugin" else 0.05
+    quantile = -1.1 * special.ndtri(risk / (2 * penalised.sum())) / np.sqrt(n_rows)
+    coef = problem.solve_free(weights)
+    index, loadings = problem.matrix.times(coef), np.zeros(coef.size)
+    for _ in range(100):
+        squared_score = weights**2 * n_rows * problem.loss(index, problem.response)[1] ** 2
+        noise = problem.matrix.squares(squared_score) if rule == "plugin" else squared_score.sum()
+        previous, loadings = loadings, np.sqrt(np.maximum(noise, 1e-10)) * penalised
+        solution = replace(problem, loadings=loadings).solve(weights, quantile, coef)
+        coef, index = solution.coef, solution.index
+        if np.abs(loadings - previous).max() <= 1e-6 * loadings.max():
+            break
+    return solution, float(quantile * loadings[penalised].mean())
+
+
+def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:
+    train = folds.train() * weights
+    train /= train.sum(axis=1, keepdims=True)
+    return train
+
+
+def _effective_rows(weights: FloatArray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _collect(solutions: list[Solution], level: float) -> FoldFits:
+    coef = np.stack([solution.coef for solution in solutions])
+    return FoldFits(coef, level, all(solution.violation < 1e-6 for solution in solutions))

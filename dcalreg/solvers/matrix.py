@@ -1,0 +1,190 @@
+"""Dense and sparse matrices behind the few products that the solvers need.
+
+Vectors lie along the last axis, so a stack of K of them has shape (K, n) or (K, p).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dcalreg._typing import FloatArray, IntArray
+
+# Row blocks of this many entries stay in the processor's cache, and bound the temporaries.
+_BLOCK_ENTRIES = 2**17
+# Past this many columns, a sparse matrix's Gram matrix is applied instead of being formed.
+_LARGEST_DENSE_GRAM = 600
+
+
+@dataclass(frozen=True)
+class DenseMatrix:
+    """An n x p matrix, stored as its C-ordered transpose so that columns are cheap to gather."""
+
+    by_column: FloatArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.by_column.shape[1], self.by_column.shape[0]
+
+    def times(self, coef: FloatArray) -> FloatArray:
+        used = np.flatnonzero(coef.any(axis=0) if coef.ndim == 2 else coef)
+        if 4 * used.size > self.shape[1] or used.size * self.shape[0] > 8 * _BLOCK_ENTRIES:
+            return coef @ self.by_column
+        return coef[..., used] @ self.by_column[used]
+
+    def transpose_times(self, rows: FloatArray) -> FloatArray:
+        return (self.by_column @ rows.T).T
+
+    def squares(self, weights: FloatArray) -> FloatArray:
+        """Weighted sum of squares of each column."""
+        total = np.zeros(self.shape[1])
+        for rows in self._row_blocks(self.shape[1]):
+            total += np.square(self.by_column[:, rows]) @ weights[rows]
+        return total
+
+    def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
+        root = np.sqrt(weights)
+        total = np.zeros((columns.size, columns.size))
+        for rows in self._row_blocks(columns.size):
+            block = self.by_column[columns, rows]
+            block *= root[rows]
+            total += block @ block.T
+        return total
+
+    def hessian(self, weights: FloatArray, columns: IntArray) -> FloatArray:
+        return self.gram(weights, columns)
+
+    def take_rows(self, rows: IntArray) -> "DenseMatrix":
+        return DenseMatrix(self.by_column.take(rows, axis=1))
+
+    def take_columns(self, columns: IntArray) -> "DenseMatrix":
+        return DenseMatrix(self.by_column[columns])
+
+    def scale_rows(self, factor: FloatArray) -> "DenseMatrix":
+        return DenseMatrix(self.by_column * factor)
+
+    def scale_columns(self, factor: FloatArray) -> "DenseMatrix":
+        return DenseMatrix(self.by_column * factor[:, None])
+
+    def to_array(self) -> FloatArray:
+        return self.by_column.T
+
+    def _row_blocks(self, n_columns: int) -> Iterator[slice]:
+        step = max(_BLOCK_ENTRIES // max(n_columns, 1), 512)
+        return (slice(start, start + step) for start in range(0, self.shape[0], step))
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """The matrix ``stored + left @ right.T``; the thin second term centres it implicitly."""
+
+    stored: sparse.csc_array
+    left: FloatArray
+    right: FloatArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.stored.shape
+
+    def times(self, coef: FloatArray) -> FloatArray:
+        return (self.stored @ coef.T + self.left @ (self.right.T @ coef.T)).T
+
+    def transpose_times(self, rows: FloatArray) -> FloatArray:
+        return (self.stored.T @ rows.T + self.right @ (self.left.T @ rows.T)).T
+
+    def squares(self, weights: FloatArray) -> FloatArray:
+        """Weighted sum of squares of each column."""
+        correction = (self._cross_term(weights) * self.right).sum(axis=1)
+        return np.maximum(self.stored.power(2).T @ weights + 2 * correction, 0.0)
+
+    def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
+        part = self.take_columns(columns)
+        correction = part._cross_term(weights) @ part.right.T
+        return part._stored_gram(weights).toarray() + correction + correction.T
+
+    def hessian(self, weights: FloatArray, columns: IntArray) -> "FloatArray | GramOperator":
+        """The Gram matrix of some columns, as an operator if it is too large to hold."""
+        if columns.size <= _LARGEST_DENSE_GRAM:
+            return self.gram(weights, columns)
+        part = self.take_columns(columns)
+        per_row = np.bincount(part.stored.indices, minlength=self.shape[0])
+        factors = [part._stored_gram(weights)] if per_row @ per_row <= 8 * per_row.sum() else None
+        return GramOperator(
+            factors or [_scale_rows(part.stored, weights), part.stored.T],
+            part._cross_term(weights),
+            part.right,
+            part.squares(weights),
+        )
+
+    def take_rows(self, rows: IntArray) -> "SparseMatrix":
+        return SparseMatrix(self.stored[rows], self.left[rows], self.right)
+
+    def take_columns(self, columns: IntArray) -> "SparseMatrix":
+        return SparseMatrix(self.stored[:, columns], self.left, self.right[columns])
+
+    def scale_rows(self, factor: FloatArray) -> "SparseMatrix":
+        return SparseMatrix(
+            _scale_rows(self.stored, factor), self.left * factor[:, None], self.right
+        )
+
+    def scale_columns(self, factor: FloatArray) -> "SparseMatrix":
+        stored = self.stored @ sparse.diags_array(factor, format="csc")
+        return SparseMatrix(stored, self.left, self.right * factor[:, None])
+
+    def to_array(self) -> FloatArray:
+        return self.stored.toarray() + self.left @ self.right.T
+
+    def _stored_gram(self, weights: FloatArray) -> sparse.csr_array:
+        return self.stored.T @ _scale_rows(self.stored, weights)
+
+    def _cross_term(self, weights: FloatArray) -> FloatArray:
+        """C such that the Gram matrix is the stored part's plus ``C @ right.T`` both ways."""
+        weighted = self.left * weights[:, None]
+        return self.stored.T @ weighted + 0.5 * self.right @ (self.left.T @ weighted)
+
+
+@dataclass(frozen=True)
+class GramOperator:
+    """A sparse matrix's Gram matrix, which can only be multiplied by a vector."""
+
+    factors: list[sparse.sparray]
+    cross: FloatArray
+    right: FloatArray
+    diagonal: FloatArray
+
+    def __matmul__(self, vector: FloatArray) -> FloatArray:
+        product = vector
+        for factor in self.factors:
+            product = factor @ product
+        return product + self.cross @ (vector @ self.right) + self.right @ (vector @ self.cross)
+
+
+Matrix = DenseMatrix | SparseMatrix
+
+
+def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
+    """Join matrices, and arrays of shape (k, n), column after column. Sparse stays sparse."""
+    matrices = [DenseMatrix(b) if isinstance(b, np.ndarray) else b for b in blocks]
+    matrices = [matrix for matrix in matrices if matrix.shape[1]]
+    if len(matrices) == 1:
+        return matrices[0]
+    dense = [matrix.by_column for matrix in matrices if isinstance(matrix, DenseMatrix)]
+    if len(dense) == len(matrices):
+        return DenseMatrix(np.concatenate(dense))
+    parts = [m if isinstance(m, SparseMatrix) else _as_sparse(m) for m in matrices]
+    return SparseMatrix(
+        sparse.hstack([part.stored for part in parts], format="csc"),
+        np.hstack([part.left for part in parts]),
+        sparse.block_diag([part.right for part in parts]).toarray(),
+    )
+
+
+def _as_sparse(matrix: DenseMatrix) -> SparseMatrix:
+    n, p = matrix.shape
+    return SparseMatrix(sparse.csc_array(matrix.to_array()), np.zeros((n, 0)), np.zeros((p, 0)))
+
+
+def _scale_rows(matrix: sparse.csc_array, factor: FloatArray) -> sparse.csc_array:
+    data = matrix.data * factor[matrix.indices]
+    return sparse.csc_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)

@@ -1,0 +1,84 @@
+"""Proximal Newton steps on a working set, for any penalised loss of a linear index."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcalreg._typing import FloatArray, IntArray
+from dcalreg.solvers.losses import Derivatives
+from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.penalty import Penalty
+from dcalreg.solvers.quadratic import minimise_quadratic
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a solver stopped; ``violation`` is the worst breach of the optimality conditions."""
+
+    coef: FloatArray
+    index: FloatArray
+    objective: float
+    violation: float
+    converged: bool
+
+
+def minimise_penalised(
+    matrix: Matrix,
+    loss: Callable[[FloatArray], Derivatives],
+    weights: FloatArray,
+    penalty: Penalty,
+    *,
+    linear: FloatArray | None = None,
+    start: FloatArray | None = None,
+    accuracy: float = 1e-9,
+    max_steps: int = 200,
+    floor: float = -np.inf,
+) -> Solution:
+    """Minimise ``weights @ loss(matrix @ coef) - linear @ coef`` plus the penalty.
+
+    The search gives up, unconverged, if the objective falls below ``floor``.
+    """
+    coef = np.zeros(matrix.shape[1]) if start is None else start.copy()
+    linear = np.zeros(coef.size) if linear is None else linear
+    index = matrix.times(coef)
+    values, slope, curvature = loss(index)
+    objective = weights @ values - linear @ coef + penalty.value(coef)
+    for step in range(max_steps + 1):
+        gradient = matrix.transpose_times(weights * slope) - linear
+        violation = penalty.violation(coef, gradient)
+        worst = float(violation.max())
+        if worst <= accuracy or step == max_steps or objective < floor:
+            break
+        working = working_set(coef, violation)
+        hessian = matrix.hessian(weights * curvature, working)
+        move = np.zeros(coef.size)
+        move[working] = -coef[working] + minimise_quadratic(
+            hessian, gradient[working], penalty.take(working), coef[working], 0.01 * worst
+        )
+        index_move = matrix.times(move)
+        promised = gradient @ move + penalty.value(coef + move) - penalty.value(coef)
+        rounding = 1e-13 * (weights @ np.abs(values) + np.abs(linear) @ np.abs(coef))
+        for length in 0.5 ** np.arange(50):
+            trial, trial_index = coef + length * move, index + length * index_move
+            values, slope, curvature = loss(trial_index)
+            trial_objective = weights @ values - linear @ trial + penalty.value(trial)
+            if trial_objective <= objective + 0.01 * length * promised + rounding:
+                break
+        else:
+            break
+        coef, index, objective = trial, trial_index, trial_objective
+    return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
+
+
+def working_set(coef: FloatArray, violation: FloatArray) -> IntArray:
+    """The nonzero coefficients and the worst violators, so that the set at most triples."""
+    working = coef != 0
+    entering = ((violation > 0) & ~working).nonzero()[0]
+    room = 100 + 2 * np.count_nonzero(working)
+    if entering.size > room:
+        # Equal columns tie up to rounding, and must enter together for results to be repeatable.
+        cutoff = np.partition(violation[entering], -room)[-room]
+        entering = entering[violation[entering] >= cutoff * (1 - 1e-9)]
+    working[entering] = True
+    return working.nonzero()[0]
