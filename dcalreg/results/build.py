@@ -1,0 +1,201 @@
+"""From an estimator's output to a results object, with the checks and warnings on the way."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from dcalreg.design.record import Factor
+from dcalreg.errors import (
+    DataError,
+    DataWarning,
+    DCalWarning,
+    FewClustersWarning,
+    SolverError,
+    WeakInstrumentWarning,
+    warn,
+)
+from dcalreg.estimators.output import Estimates, Fit
+from dcalreg.inference.covariance import FEW_CLUSTERS, CovarianceRule, repair_note
+from dcalreg.inference.distribution import Distribution
+from dcalreg.inference.first_stage import (
+    InstrumentEffects,
+    instrument_effects,
+    strengths,
+    weakness_note,
+)
+from dcalreg.inference.sensitivity import effects_with_scales
+from dcalreg.results.description import Description
+from dcalreg.results.record import Record, Rows
+from dcalreg.results.results import DCalResults
+
+_FEW_CLUSTERS_IN_ARM = 10
+
+_Caution = tuple[str, type[DCalWarning]]
+
+
+def build_results(
+    *,
+    fit: Fit,
+    description: Description,
+    rule: CovarianceRule,
+    index: pd.Index,
+    arms: Factor | None,
+    model: object,
+) -> DCalResults:
+    """Work out the covariances of a fit, warn of what makes them unreliable, and wrap it all.
+
+    Parameters
+    ----------
+    fit, description
+        What the estimator found, and the model and options that it was given.
+    rule
+        The covariance estimator.
+    index
+        The caller's labels of the rows.
+    arms
+        The treatment's levels, or the instrument's in a LATE model; None in the linear models.
+    model
+        Becomes ``results.model``.
+
+    Raises
+    ------
+    SolverError
+        If an estimate or a standard error is not finite.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        effects = rule.apply(fit.effects)
+    _check_finite(effects)
+    forms = tuple(
+        instrument_effects(form, rule)
+        for form in fit.reduced_forms
+        if set(form.treatments) - set(form.instruments)
+    )
+    for form in forms:
+        _check_finite(form.joint)
+    cautions = [
+        *_cluster_cautions(fit.effects, rule, arms),
+        *_covariance_cautions(effects),
+        *(caution for form in forms for caution in _instrument_cautions(form)),
+    ]
+    for message, category in cautions:
+        warn(message, category)
+    notes = (*description.notes, *rule.notes, *(message for message, _ in cautions))
+
+    no_sensitivity = _why_no_sensitivity(fit, description, rule)
+    scales: tuple[Distribution, ...] = ()
+    if fit.bias_scale is not None and no_sensitivity is None:
+        scales = effects_with_scales(fit.effects, fit.bias_scale, rule)
+    # Copies, because a column may be the caller's own predictions or a view of the design.
+    by_row = deepcopy((fit.effects.influence, fit.nuisance, fit.weights, fit.propensity))
+    record = Record(
+        description=replace(description, notes=tuple(dict.fromkeys(notes))),
+        nobs=rule.nobs,
+        cov_type=rule.cov_type,
+        effects=effects,
+        instrument_effects=forms,
+        bias_scales=scales,
+        no_sensitivity=no_sensitivity,
+        programs=fit.programs,
+        fits=fit.fits,
+        balance=fit.balance,
+        sizes=fit.sizes,
+        rows=Rows(index.copy(), *by_row, arms),
+    )
+    return DCalResults(record, model)
+
+
+def _check_finite(estimates: Distribution) -> None:
+    finite = np.isfinite(estimates.params) & np.isfinite(np.diag(estimates.covariance))
+    if not finite.all():
+        j = int(np.argmin(finite))
+        raise SolverError(
+            f"The fit gave {estimates.names[j]!r} an estimate of {estimates.params[j]} with a "
+            f"standard error of {estimates.errors[j]}. Check for extreme values, for arms that do "
+            "not overlap, and for a treatment or instrument that the controls determine."
+        )
+
+
+def _covariance_cautions(effects: Distribution) -> list[_Caution]:
+    cautions: list[_Caution] = [
+        (
+            f"The standard error of {name!r} is zero, so its test and interval mean nothing. "
+            "Check whether the outcome varies once the treatment and controls are given.",
+            DataWarning,
+        )
+        for name, error in zip(effects.names, effects.errors, strict=True)
+        if error == 0
+    ]
+    if effects.repaired:
+        cautions.append((repair_note("the effects"), FewClustersWarning))
+    return cautions
+
+
+def _instrument_cautions(form: InstrumentEffects) -> list[_Caution]:
+    notes = (weakness_note(form, strength) for strength in strengths(form))
+    cautions: list[_Caution] = [(note, WeakInstrumentWarning) for note in notes if note]
+    if any(stage.repaired for stage in form.first_stages):
+        cautions.append((repair_note("the first stage"), FewClustersWarning))
+    return cautions
+
+
+def _cluster_cautions(
+    effects: Estimates, rule: CovarianceRule, arms: Factor | None
+) -> list[_Caution]:
+    """Many clusters overall do not help a group or an arm that lies in a few of them."""
+    cautions: list[_Caution] = []
+    for factor in rule.clusters:
+        parts = [
+            (f"The effect {name!r}", column != 0, FEW_CLUSTERS)
+            for name, column in zip(effects.names, effects.influence.T, strict=True)
+            if column.any()
+        ]
+        if arms is not None:
+            parts += [
+                (f"The arm {arms.name}={level}", arms.codes == code, _FEW_CLUSTERS_IN_ARM)
+                for code, level in enumerate(arms.levels)
+            ]
+        short = []
+        for subject, rows, enough in parts:
+            count = int(np.count_nonzero(np.bincount(factor.codes[rows])))
+            if count == 1:
+                raise DataError(
+                    f"{subject} rests on a single cluster of {factor.name!r}, so no clustered "
+                    "standard error exists. Cluster at a finer level, or merge groups."
+                )
+            if count < min(enough, len(factor.levels)):
+                short.append((count, subject))
+        if short:
+            count, subject = min(short)
+            message = (
+                f"{subject} rests on only {count} of the {len(factor.levels)} clusters of "
+                f"{factor.name!r}, so standard errors tend to be too small; read the p-values "
+                "with caution."
+            )
+            cautions.append((message, FewClustersWarning))
+    return cautions
+
+
+def _why_no_sensitivity(fit: Fit, description: Description, rule: CovarianceRule) -> str | None:
+    if fit.bias_scale is None:
+        if description.instruments:
+            return (
+                "the bound is for a confounder of the treatment, and does not cover instruments. "
+                "Apply it to the reduced form instead, with the instrument as the treatment"
+            )
+        return (
+            f"this {description.model} fit with method={description.method!r} does not estimate "
+            "both the outcome's residual variance and the weights that the bound needs. Use "
+            'method="dcal" or "aipw"'
+        )
+    if rule.cov_type == "nonrobust":
+        return 'its confidence limits have no form under cov_type="nonrobust". Use "HC1"'
+    factors = {"residual variance": fit.bias_scale.residual, "Riesz moment": fit.bias_scale.riesz}
+    for label, factor in factors.items():
+        if not (np.all(factor.params > 0) and np.isfinite(factor.influence).all()):
+            return (
+                f"the estimated {label} is {np.min(factor.params):.3g}, and must be positive and "
+                "finite. Check the overlap and the fit of the outcome"
+            )
+    return None

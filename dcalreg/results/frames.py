@@ -1,0 +1,129 @@
+"""The pandas objects that a result hands out. Each is a fresh copy, so none writes through."""
+
+import numpy as np
+import pandas as pd
+
+from dcalreg._typing import FloatArray
+from dcalreg.inference.distribution import Distribution, check_alpha
+from dcalreg.inference.first_stage import strengths
+from dcalreg.results.record import Record, UnavailableError
+
+
+def by_effect(record: Record, values: FloatArray) -> pd.Series:
+    """One value for each effect."""
+    return pd.Series(values, index=list(record.effects.names), copy=True)
+
+
+def by_row(record: Record, member: str) -> pd.DataFrame:
+    """The influence values, nuisance fits or weights, under the caller's index."""
+    rows = record.require_rows(member)
+    if member == "influence":
+        columns = dict(zip(record.effects.names, rows.influence.T, strict=True))
+    else:
+        columns = getattr(rows, member)
+    if not columns:
+        raise record.lacks("nuisance fits" if member == "nuisance" else member)
+    return pd.DataFrame(columns, index=rows.index.copy(deep=True), copy=True)
+
+
+def coefficient_columns(estimates: Distribution) -> dict[str, FloatArray]:
+    """Estimates, errors, statistics and p-values, under statsmodels' headings."""
+    letter = "t" if estimates.use_t else "z"
+    return {
+        "coef": estimates.params,
+        "std err": estimates.errors,
+        letter: estimates.statistics,
+        f"P>|{letter}|": estimates.pvalues,
+    }
+
+
+def coefficients(record: Record, alpha: float) -> pd.DataFrame:
+    """The table of effects."""
+    check_alpha(alpha)
+    effects = record.effects
+    margin = effects.critical_value(alpha / 2) * effects.errors
+    columns = coefficient_columns(effects) | {
+        "Conf. Int. Low": effects.params - margin,
+        "Conf. Int. Upp.": effects.params + margin,
+    }
+    return pd.DataFrame(columns, index=list(effects.names), copy=True)
+
+
+def calibration(record: Record) -> pd.DataFrame:
+    """One row for each calibration program."""
+    fields = ["program", "subject", "needed", "status", "initial", "tolerance", "violation"]
+    rows = [[getattr(report, field) for field in fields] for report in record.programs]
+    return pd.DataFrame(rows, columns=fields)
+
+
+def nuisance_loss(record: Record) -> pd.DataFrame:
+    """One row for each initial fit."""
+    rows = [
+        (
+            fit.learner,
+            fit.metric,
+            fit.loss,
+            np.nan if fit.penalty is None else fit.penalty,
+            np.nan if fit.selected is None else float(fit.selected.sum()),
+        )
+        for fit in record.fits
+    ]
+    index = pd.Index([fit.name for fit in record.fits], name="fit")
+    return pd.DataFrame(rows, index, ["learner", "metric", "loss", "penalty", "n_selected"])
+
+
+def selected(record: Record) -> pd.DataFrame:
+    """The share of folds in which each fit kept each control, for those ever kept."""
+    shares = {fit.name: fit.selected for fit in record.fits if fit.selected is not None}
+    if not shares:
+        raise UnavailableError(
+            "No initial fit selected controls: only the built-in lasso and elastic net do. "
+            "See nuisance_loss for the learners that were used."
+        )
+    frame = pd.DataFrame(shares, index=_controls(record), copy=True)
+    total = frame.to_numpy().sum(axis=1)
+    return frame.iloc[np.argsort(-total, kind="stable")[: np.count_nonzero(total)]]
+
+
+def balance(record: Record, initial: bool) -> pd.DataFrame:
+    """The imbalance of each control, with an outer level if there are several subjects."""
+    if not record.balance:
+        raise record.lacks("balance to show" if record.description.controls else "controls")
+    stages = ["before", "initial", "after"] if initial else ["before", "after"]
+    frames = [
+        pd.DataFrame({s: getattr(entry, s) for s in stages}, index=_controls(record), copy=True)
+        for entry in record.balance
+    ]
+    if len(frames) == 1:
+        return frames[0]
+    return pd.concat(frames, keys=[entry.subject for entry in record.balance], names=["subject"])
+
+
+def require_instruments(record: Record, member: str) -> None:
+    """Refuse a member that only the instrumental-variable models have."""
+    if not record.instrument_effects:
+        raise UnavailableError(
+            f"{member} needs an instrument, and this {record.description.model} fit has none. "
+            'Write the formula as "y ~ [t ~ z] | controls".'
+        )
+
+
+def first_stage(record: Record) -> pd.DataFrame:
+    """One row for each endogenous treatment and excluded instrument."""
+    require_instruments(record, "first_stage")
+    frames, keys = [], []
+    for form in record.instrument_effects:
+        for stage, strength in zip(form.first_stages, strengths(form), strict=True):
+            tests = {"F": strength.statistic, "P>F": strength.pvalue}
+            if len(form.treatments) > 1:
+                tests["conditional F"] = strength.conditional
+            frames.append(pd.DataFrame(coefficient_columns(stage)).assign(**tests))
+            keys += [(form.group, strength.treatment, name) for name in form.instruments]
+    index = pd.MultiIndex.from_tuples(keys, names=["group", "treatment", "instrument"])
+    if record.instrument_effects[0].group is None:
+        index = index.droplevel("group")
+    return pd.concat(frames).set_axis(index)
+
+
+def _controls(record: Record) -> pd.Index:
+    return pd.Index(list(record.description.controls), name="control")

@@ -1,0 +1,83 @@
+"""Everything that a result holds. `save` writes exactly this, field by field."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dcalreg._typing import FloatArray
+from dcalreg.design.record import Factor
+from dcalreg.errors import OptionError
+from dcalreg.estimators.output import Balance, EffectiveSize, FitReport, ProgramReport
+from dcalreg.inference.distribution import Distribution
+from dcalreg.inference.first_stage import InstrumentEffects
+from dcalreg.results.description import Description
+
+
+class UnavailableError(OptionError, AttributeError):
+    """This result does not have the member asked for. `hasattr` sees it as missing."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The values with one entry for each row of the data, which `remove_data` drops."""
+
+    index: pd.Index
+    influence: FloatArray
+    nuisance: dict[str, FloatArray]
+    weights: dict[str, FloatArray]
+    propensity: dict[str, FloatArray]
+    arms: Factor | None
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished fit. Its covariances are worked out, so no inference needs ``rows``.
+
+    Attributes
+    ----------
+    bias_scales
+        Each effect's joint distribution with the scale of its omitted-variable bias.
+    no_sensitivity
+        Why ``bias_scales`` is empty, if it is.
+    """
+
+    description: Description
+    nobs: int
+    cov_type: str
+    effects: Distribution
+    instrument_effects: tuple[InstrumentEffects, ...]
+    bias_scales: tuple[Distribution, ...]
+    no_sensitivity: str | None
+    programs: tuple[ProgramReport, ...]
+    fits: tuple[FitReport, ...]
+    balance: tuple[Balance, ...]
+    sizes: tuple[EffectiveSize, ...]
+    rows: Rows | None
+
+    def require_rows(self, member: str) -> Rows:
+        """The values by row, or an error that names the member which needed them."""
+        if self.rows is None:
+            raise UnavailableError(
+                f"{member} needs the values by row, which remove_data() dropped. Fit again."
+            )
+        return self.rows
+
+    def lacks(self, what: str) -> UnavailableError:
+        """The error for something that this model and method do not produce."""
+        described = self.description
+        return UnavailableError(
+            f"This {described.model} fit with method={described.method!r} has no {what}."
+        )
+
+
+@dataclass(frozen=True)
+class ModelNames:
+    """Stands in for the model once the data are gone, with the names that tables ask for."""
+
+    endog_names: str
+    effects: tuple[str, ...]
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the effects."""
+        return list(self.effects)

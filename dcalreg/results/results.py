@@ -1,0 +1,345 @@
+"""The object that `fit` returns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import pandas as pd
+
+from dcalreg.errors import FewClustersWarning, OptionError, warn
+from dcalreg.inference.covariance import repair_note
+from dcalreg.inference.distribution import check_alpha
+from dcalreg.results import frames
+from dcalreg.results.estimates import EffectEstimates
+from dcalreg.results.record import ModelNames, Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from statsmodels.iolib.summary import Summary
+
+    from dcalreg.results.sensitivity import Sensitivity
+
+
+class DCalResults(EffectEstimates):
+    """The estimates, tests and diagnostics of one fit, under statsmodels' names.
+
+    A model's ``fit`` method and `dcalreg.load` return one; it is not built by hand. It cannot be
+    changed, and every Series or DataFrame that it hands out is a copy. A member that does not
+    apply to the model or method raises `OptionError`.
+    """
+
+    _model: object
+
+    def __init__(self, record: Record, model: object = None) -> None:
+        if model is None:
+            model = ModelNames(record.description.outcome, record.effects.names)
+        self.__dict__.update(_record=record, _model=model)
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be set.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+
+    def __repr__(self) -> str:
+        effects, described = self._record.effects, self._record.description
+        shown = [
+            f"{name} = {value:.4g} ({error:.4g})"
+            for name, value, error in zip(
+                effects.names, effects.params, effects.errors, strict=True
+            )
+        ]
+        listing = ", ".join(shown[:4] + ["..."] * (len(shown) > 4))
+        return f"<DCalResults: {described.model}, {described.method}, n = {self.nobs}; {listing}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    @property
+    def model(self) -> Any:
+        """The model that was fitted.
+
+        After `remove_data` or `dcalreg.load`, a stand-in with ``endog_names`` and ``exog_names``.
+        """
+        return self._model
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """Each row's influence value, shape (n, k). The estimation error is about their mean."""
+        return frames.by_row(self._record, "influence")
+
+    @property
+    def nuisance(self) -> pd.DataFrame:
+        """Each row's fitted values, before and after calibration."""
+        return frames.by_row(self._record, "nuisance")
+
+    @property
+    def weights(self) -> pd.Series | pd.DataFrame:
+        """Each row's calibrated weight in its own arm, without any sampling weight.
+
+        In the linear models, its calibrated residual. A DataFrame if the effects need different
+        weights, and otherwise a Series.
+        """
+        frame = frames.by_row(self._record, "weights")
+        return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
+
+    @property
+    def calibration(self) -> pd.DataFrame:
+        """One row for each calibration program; none if the method runs none.
+
+        The columns are ``program`` and ``subject`` (what was calibrated), ``needed``, ``status``,
+        ``initial`` (the largest standardised moment beforehand), ``tolerance`` (the bound
+        reached on it) and ``violation`` (the most by which a constraint is still exceeded).
+        """
+        return frames.calibration(self._record)
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """The share of folds in which each initial fit (column) kept each control (row).
+
+        The most often kept come first. Controls that no fit ever kept are left out.
+        """
+        return frames.selected(self._record)
+
+    @property
+    def nuisance_loss(self) -> pd.DataFrame:
+        """The out-of-fold loss of each initial fit, for comparing learners.
+
+        The columns are ``learner``, ``metric``, ``loss``, ``penalty`` and ``n_selected`` (the
+        mean number of controls kept). The last two are NaN for an outside learner.
+        """
+        return frames.nuisance_loss(self._record)
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The effect of each excluded instrument on each endogenous treatment.
+
+        ``F`` and ``P>F`` test all of a treatment's instruments together, under the fit's
+        covariance estimator. With several endogenous treatments, ``conditional F`` tests whether
+        the instruments move each apart from the others. With ``by`` the outer level is the group.
+        """
+        return frames.first_stage(self._record)
+
+    def weak_iv_conf_set(
+        self, alpha: float = 0.05, *, group: object = None
+    ) -> list[tuple[float, float]]:
+        """The Anderson-Rubin confidence set, valid however weak the instruments are.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        group : optional
+            With ``by``, the group whose effect is wanted.
+
+        Returns
+        -------
+        list of (float, float)
+            Disjoint intervals in increasing order, for the one endogenous treatment. Weak
+            instruments give infinite ends: two rays, or the whole line. An empty list means that
+            no value fits all the instruments, which is evidence against the model.
+        """
+        from dcalreg.inference.anderson_rubin import anderson_rubin_set
+
+        check_alpha(alpha)
+        frames.require_instruments(self._record, "weak_iv_conf_set()")
+        forms = {form.group: form for form in self._record.instrument_effects}
+        form = forms.get(None if group is None else str(group))
+        if form is None and None in forms:
+            raise OptionError("group is only for a model with `by`. Leave it out.")
+        if form is None:
+            raise OptionError(f"group must be one of {list(forms)}, not {group!r}.")
+        if len(form.treatments) > 1:
+            raise OptionError(
+                "The Anderson-Rubin set is for one endogenous treatment, and this model has "
+                f"{len(form.treatments)}: {', '.join(form.treatments)}."
+            )
+        if form.joint.repaired:
+            warn(repair_note("the reduced form"), FewClustersWarning)
+        return anderson_rubin_set(form.joint, alpha)
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        alpha: float = 0.05,
+        null: float = 0.0,
+    ) -> Sensitivity:
+        """Bound the bias from an omitted confounder of a given strength.
+
+        Parameters
+        ----------
+        cf_y : float
+            The share of the outcome's residual variance that the confounder explains.
+        cf_d : float
+            The share of the variation of the true weights (the Riesz representer) that is due to
+            it. In a linear model, the share of the treatment's residual variance it explains.
+        rho : float
+            The correlation of the two errors that it causes. 1 or -1 is the worst case.
+        alpha : float
+            Each bound gets a one-sided confidence limit of level ``1 - alpha``.
+        null : float
+            The effect that the robustness values refer to.
+
+        Returns
+        -------
+        Sensitivity
+            The bounds, their limits, the robustness values, a summary and a contour plot.
+        """
+        from dcalreg.results.sensitivity import analyse
+
+        return analyse(self._record, cf_y=cf_y, cf_d=cf_d, rho=rho, alpha=alpha, null=null)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The model, the effects, the diagnostics and every warning of the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` or
+            ``as_csv``. ``tables[1]`` holds the effects.
+        """
+        from dcalreg.results.summary import summarise
+
+        return summarise(self._record, alpha)
+
+    def to_maketables(self) -> object:
+        """This result for ``maketables.ETable``, with its fixed effects and clusters.
+
+        ``ETable`` also takes the result itself, but then reads it as a statsmodels one and shows
+        no fixed effects.
+
+        Returns
+        -------
+        object
+            Has maketables' plug-in hooks, and the statistics "N", "se_type", "n_clusters",
+            "n_controls", "method" and "estimand".
+        """
+        from dcalreg.results.etable import ETableColumn
+
+        return ETableColumn(self._record)
+
+    def balance_table(self, *, initial: bool = False) -> pd.DataFrame:
+        """The imbalance of each control, in the raw data and under the final weights.
+
+        These are standardised differences between the arms or, in the linear models,
+        correlations with the residual of the treatment or instrument.
+
+        Parameters
+        ----------
+        initial : bool
+            Add the column ``initial``: the imbalance under the uncalibrated fits.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``before`` and ``after``, indexed by control. With several contrasts, groups
+            or treatments, an outer level ``subject`` says which.
+        """
+        return frames.balance(self._record, initial)
+
+    def plot_balance(
+        self,
+        ax: Axes | None = None,
+        *,
+        top: int = 20,
+        threshold: float | None = 0.1,
+        subject: str | None = None,
+    ) -> Axes:
+        """A love plot: the absolute imbalance of the controls, before and after.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        top : int
+            How many controls get a row of their own: the least balanced, before or after. All
+            the others share the last row.
+        threshold : float or None
+            Where to draw a reference line.
+        subject : str, optional
+            One subject of `balance_table`. By default, each control's worst over all of them.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from dcalreg.results.diagnostic_plots import plot_balance
+
+        return plot_balance(self._record, ax, top, threshold, subject)
+
+    def plot_overlap(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
+        """Histograms of the fitted propensity in each arm.
+
+        In the linear models, the residual of the treatment or instrument against its fitted
+        value: the effect is learnt where the residuals vary.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        subject : str, optional
+            Which fit to show, if there are several. By default, the first.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from dcalreg.results.diagnostic_plots import plot_overlap
+
+        return plot_overlap(self._record, ax, subject)
+
+    def plot_weights(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
+        """Histograms of `weights` in each arm, with counts on a log scale to show the extremes.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        subject : str, optional
+            Which column of `weights` to show, if there are several. By default, the first.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from dcalreg.results.diagnostic_plots import plot_weights
+
+        return plot_weights(self._record, ax, subject)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the result to one file, for `dcalreg.load`.
+
+        The file holds the values by row but not the data; call `remove_data` first to leave
+        those out too. If the write fails, an older file at ``path`` stays whole.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write. No suffix is added; ".dcal" is the convention.
+        """
+        from dcalreg.results.storage import write
+
+        write(self._record, path)
+
+    def remove_data(self) -> DCalResults:
+        """Drop the model's data and all values by row, in place, as statsmodels does.
+
+        No estimate changes. Only `influence`, `nuisance`, `weights`, `plot_overlap` and
+        `plot_weights` stop working.
+
+        Returns
+        -------
+        DCalResults
+            This same object, so that ``results.remove_data().save(path)`` works.
+        """
+        self.__dict__.update(DCalResults(replace(self._record, rows=None)).__dict__)
+        return self
