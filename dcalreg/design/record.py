@@ -52,6 +52,9 @@ class Design:
         The caller's labels of all rows, or None if the data had no labels.
     notes
         Sentences for the summary, such as which constant controls were left out.
+    n_missing, n_zero_weight, n_singletons
+        How many rows were dropped, in this order: for gaps, for a weight of 0, and for being alone
+        in a fixed-effect group.
     """
 
     outcome_name: str
@@ -73,3 +76,6 @@ class Design:
     source_index: pd.Index | None
     formula: str | None
     notes: tuple[str, ...]
+    n_missing: int = 0
+    n_zero_weight: int = 0
+    n_singletons: int = 0

@@ -1,0 +1,95 @@
+"""From a plan to a design: the steps that formulas and arrays share."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+
+from dcalreg.design.controls import build_controls
+from dcalreg.design.effects import read_effects, read_outcome
+from dcalreg.design.evaluation import Evaluator
+from dcalreg.design.groupings import as_factor
+from dcalreg.design.messages import Notes, quote
+from dcalreg.design.plan import Plan
+from dcalreg.design.record import Design, Factor
+from dcalreg.design.roles import Roles
+from dcalreg.design.rows import choose_rows
+from dcalreg.design.scope import Scope
+from dcalreg.design.screening import screen
+from dcalreg.design.terms import Atom
+from dcalreg.design.variables import Variable
+from dcalreg.errors import DataError
+
+
+def assemble(
+    plan: Plan,
+    scope: Scope,
+    options: dict[str, list[Atom]],
+    roles: Roles,
+    discrete: bool | None,
+    notes: Notes,
+) -> Design:
+    """Choose the rows, evaluate every role on them, and check the result."""
+    table = scope.table
+    variables = {option: _variables(scope, atoms) for option, atoms in options.items()}
+    weights = next(iter(variables["weights"]), None)
+    gaps = scope.gaps([*plan.atoms(), *itertools.chain(*options.values())])
+    if (matrix := plan.sparse_controls) is not None:
+        gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
+    rows = choose_rows(table.n_rows, gaps, weights, variables["absorb"], roles.missing, notes)
+    kept = rows.kept
+    source_index = None if table.index is None else table.index.copy(deep=True)
+    index = pd.RangeIndex(table.n_rows) if source_index is None else source_index
+    index = index if kept.all() else index[kept]
+
+    def factors(option: str) -> tuple[Factor, ...]:
+        return tuple(as_factor(variable.take(kept), option) for variable in variables[option])
+
+    clusters, absorbed, groups = factors("cluster"), factors("absorb"), factors("by")
+    evaluate = Evaluator(scope, kept, index, notes)
+    outcome = read_outcome(evaluate(plan.outcome), notes)
+    effects = read_effects(plan, evaluate, roles.baseline, discrete)
+    for cluster in clusters:
+        check_not_arms(cluster, effects.arms, effects.instrument_arms)
+    controls = build_controls(plan, evaluate)
+    screen(plan.outcome.name, outcome, effects, controls, table.n_rows, notes)
+    return Design(
+        outcome_name=plan.outcome.name,
+        outcome=outcome,
+        treatments=effects.treatments,
+        arms=effects.arms,
+        instruments=effects.instruments,
+        instrument_arms=effects.instrument_arms,
+        controls=controls.matrix,
+        control_names=tuple(controls.names),
+        always=controls.always,
+        clusters=clusters,
+        absorbed=absorbed,
+        groups=next(iter(groups), None),
+        weights=None if weights is None else weights.values[kept].astype(np.float64),
+        weights_name=None if weights is None else weights.name,
+        index=index,
+        kept=kept,
+        source_index=source_index,
+        formula=plan.formula,
+        notes=tuple(notes),
+        n_missing=rows.n_missing,
+        n_zero_weight=rows.n_zero_weight,
+        n_singletons=rows.n_singletons,
+    )
+
+
+def check_not_arms(cluster: Factor, *all_arms: Factor | None) -> None:
+    """With one cluster an arm, the clustered standard error would be zero."""
+    for arms in all_arms:
+        if arms is not None and len(arms.levels) == len(cluster.levels):
+            pairs = cluster.codes * len(arms.levels) + arms.codes
+            if len(np.unique(pairs)) == len(arms.levels):
+                raise DataError(
+                    f"The clusters {quote(cluster.name)} are the arms of {quote(arms.name)}, and "
+                    "one cluster an arm gives no standard error. Cluster at a finer level."
+                )
+
+
+def _variables(scope: Scope, atoms: list[Atom]) -> list[Variable]:
+    return [variable for atom in atoms if (variable := scope.variable(atom)) is not None]

@@ -1,0 +1,121 @@
+"""Which role each variable of a formula has, and so what is left for ``.``."""
+
+from dcalreg.design.messages import Notes, listing, quote
+from dcalreg.design.scope import Scope
+from dcalreg.design.terms import Atom, Term, collect, term_name
+from dcalreg.errors import FormulaError
+
+
+class Claims:
+    """The variables that the outcome, the treatments and the instruments are made of.
+
+    An atom of one variable, such as ``log(y)``, claims it outright. One of several, such as
+    ``I(y1 - y0)``, only keeps them out of ``.``, since ``y0`` is a reasonable control.
+
+    Parameters
+    ----------
+    typed
+        The control terms that are typed out rather than picked up by ``.``.
+
+    Attributes
+    ----------
+    causes
+        The atoms that are treatments or instruments themselves, not their moderators.
+    """
+
+    def __init__(
+        self,
+        scope: Scope,
+        outcome: Atom,
+        treatments: list[Term],
+        instruments: list[Term],
+        typed: list[Term],
+        options: dict[str, list[Atom]],
+    ) -> None:
+        self._scope, self._outcome = scope, outcome
+        self._typed = [term[0] for term in typed if len(term) == 1]
+        self._option_names = {atom.name for atoms in options.values() for atom in atoms}
+        self._owners: dict[str, str] = {}
+        self._shared: set[str] = set()
+        exogenous = collect(treatments).keys() & collect(instruments).keys()
+        if len(exogenous) == len(treatments):
+            raise two_roles(term_name(treatments[0]), "the treatment", "an instrument")
+        self.causes = self._find_causes(treatments) | self._find_causes(instruments)
+        self._claim([(outcome,)], "the outcome", {outcome})
+        self._claim(
+            [t for t in treatments if frozenset(t) in exogenous], "a regressor", self.causes
+        )
+        for role, terms in (("the treatment", treatments), ("an instrument", instruments)):
+            self._claim([t for t in terms if frozenset(t) not in exogenous], role, self.causes)
+        for option, atoms in options.items():
+            for atom in atoms:
+                owner = self._owners.get(atom.name) if atom.kind == "name" else None
+                # A continuous treatment that varies by group may name its own clusters.
+                if owner and (option != "cluster" or owner == "the outcome"):
+                    raise two_roles(atom.name, owner, f"{option}=")
+
+    def _find_causes(self, terms: list[Term]) -> set[Atom]:
+        causes = {term[0] for term in terms if len(term) == 1}
+        for term in terms:
+            if causes.intersection(term):
+                continue
+            known = self._option_names.union(*map(self._scope.names_in, self._typed))
+            candidates = [atom for atom in term if not self._scope.names_in(atom) <= known]
+            if len(candidates) != 1:
+                raise FormulaError(
+                    f"In {quote(term_name(term))} the treatment or instrument cannot be told from "
+                    "its moderator. Add its main effect, as in 't + t:x', or type the moderator "
+                    "alone among the controls, as in 'y ~ t:C(g) | C(g) + .'."
+                )
+            causes.update(candidates)
+        return causes
+
+    def _claim(self, terms: list[Term], role: str, causes: set[Atom]) -> None:
+        atoms = dict.fromkeys(atom for term in terms for atom in term)
+        names_of = {atom: self._scope.names_in(atom) for atom in atoms}
+        for atom in sorted(atoms, key=lambda atom: len(names_of[atom])):
+            names = names_of[atom]
+            for name in sorted(names):
+                owner = self._owners.get(name, role)
+                if owner not in (role, "a regressor"):
+                    raise two_roles(name, owner, role)
+            if atom in causes and len(names) == 1:
+                self._owners.setdefault(next(iter(names)), role)
+            elif atom in causes and not names & self._owners.keys():  # else it is like t:x
+                self._shared |= names
+
+    def dot(self, notes: Notes) -> list[Term]:
+        """Every column with no other role, unless it is typed out as ``C(column)``."""
+        expressions = self._scope.expressions
+        factors = {expressions[atom].factor_of for atom in self._typed if atom in expressions}
+        taken = self._owners.keys() | self._option_names | self._shared | factors
+        if unused := self._shared - {atom.name for atom in self._typed} - self._owners.keys():
+            notes.append(f"'.' leaves out {listing(sorted(unused))}, used before the '|'.")
+        return [(Atom("name", name),) for name in self._scope.table.names if name not in taken]
+
+    def check_controls(self, controls: list[Term]) -> None:
+        """Refuse controls that are made from the outcome, a treatment or an instrument."""
+        used: set[str] = set()
+        for atom in dict.fromkeys(atom for term in controls for atom in term):
+            names = self._scope.names_in(atom)
+            for name in sorted(names & self._owners.keys()):
+                raise two_roles(name, self._owners[name], "a control")
+            used |= names
+        if (outcome_names := self._scope.names_in(self._outcome)) and outcome_names <= used:
+            raise FormulaError(
+                f"Every variable of the outcome {quote(self._outcome.name)} is also a control. "
+                "Leave out those that the treatment can affect."
+            )
+
+
+def two_roles(name: str, first: str, second: str) -> FormulaError:
+    """The error for a variable that is used in two ways."""
+    advice = (
+        " Interactions with the treatment go before the bar, as in 'y ~ t + t:x | x'."
+        if (first, second) == ("the treatment", "a control")
+        else ""
+    )
+    return FormulaError(
+        f"{quote(name)} has two roles: it is used in {first} and in {second}. Remove it from "
+        f"one.{advice}"
+    )

@@ -1,0 +1,251 @@
+"""The outcome, treatments and instruments as numbers, with their levels the right way round."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcalreg._typing import FloatArray
+from dcalreg.design.coding import (
+    Coded,
+    Coder,
+    declared_base,
+    find_level,
+    indicators,
+    is_treatment_coding,
+)
+from dcalreg.design.evaluation import Evaluator, Value, check_finite
+from dcalreg.design.limits import MAX_ARMS, check_size
+from dcalreg.design.messages import Notes, listing, quote, spelled
+from dcalreg.design.plan import Plan
+from dcalreg.design.record import Columns, Factor
+from dcalreg.design.scope import Matrix
+from dcalreg.design.terms import Atom, Term
+from dcalreg.design.variables import Variable, is_number
+from dcalreg.errors import DataError, FormulaError, OptionError
+
+_NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}
+_YES = {"yes", "y", "true", "t", "treated", "treatment"}
+
+
+@dataclass(frozen=True)
+class Effects:
+    """The parts of a design that carry the same names."""
+
+    treatments: Columns
+    arms: Factor | None
+    instruments: Columns | None
+    instrument_arms: Factor | None
+
+
+def read_outcome(value: Value, notes: Notes) -> FloatArray:
+    """A numeric outcome as it is; a boolean or two-level one as 0 and 1."""
+    data, name = value.data, quote(value.name)
+    if isinstance(data, Matrix):
+        if len(data.fields) != 1:
+            raise FormulaError(f"The outcome {name} has several columns. Fit one at a time.")
+        return data.values[:, 0].copy()
+    if data.levels is None:
+        return data.values.astype(np.float64)
+    labels = data.labels()
+    if len(labels) == 1:
+        return np.zeros(len(data.values))  # refused with the other constant outcomes
+    if len(labels) > 2:
+        raise DataError(
+            f"The outcome {name} has {len(labels):,} levels ({listing(labels)}), not numbers. "
+            "Convert it to numbers, or model one level, as in I(y == 'level')."
+        )
+    zero = _negative_level(data)
+    if zero is None:
+        zero = _natural_base(data)
+    if zero is None:
+        raise DataError(
+            f"The outcome {name} has the levels {listing(labels)}, in no known order. Say which "
+            f"is 1, as in I({spelled(data.name)} == {labels[1]!r})."
+        )
+    notes.append(
+        f"The outcome {name} is 1 for {quote(labels[1 - zero])} and 0 for {quote(labels[zero])}."
+    )
+    return (data.values != zero).astype(np.float64)
+
+
+def read_effects(plan: Plan, evaluate: Evaluator, baseline: Any, discrete: bool | None) -> Effects:
+    """Code the treatments and the instruments."""
+    terms = [*plan.treatments, *plan.instruments]
+    values = {atom: evaluate(atom) for atom in dict.fromkeys(a for term in terms for a in term)}
+    causes = [atom for atom in values if atom in plan.causes]
+    in_treatments = {atom for term in plan.treatments for atom in term}
+    coded: dict[Atom, Value | Coded] = dict(values)
+    arms: dict[Atom, Factor | None] = {}
+    treated = [atom for atom in causes if atom in in_treatments]
+    targets = _baseline_targets({atom: values[atom] for atom in treated}, baseline)
+    for atom in causes:
+        role = "treatment" if atom in in_treatments else "instrument"
+        own = baseline if atom in targets else None
+        coded[atom], arms[atom] = _read_cause(values[atom], role, own, discrete, evaluate.notes)
+
+    def only_arms(role_terms: list[Term]) -> Factor | None:
+        return arms.get(role_terms[0][0]) if [len(t) for t in role_terms] == [1] else None
+
+    treatments = _columns(plan.treatments, coded, evaluate.n_rows)
+    instruments = _columns(plan.instruments, coded, evaluate.n_rows) if plan.instruments else None
+    instrument_arms = only_arms(plan.instruments)
+    if instrument_arms is not None and len(instrument_arms.levels) != 2:
+        instrument_arms = None
+    effects = Effects(treatments, only_arms(plan.treatments), instruments, instrument_arms)
+    if instruments is not None and len(instruments.names) < len(treatments.names):
+        raise DataError(
+            f"There are more treatments ({listing(treatments.names)}) than instruments "
+            f"({listing(instruments.names)}). Add instruments, or write an exogenous regressor "
+            "outside the brackets, as in 'y ~ w + [t ~ z] | x'."
+        )
+    if discrete:
+        _check_discrete(effects)
+    return effects
+
+
+def _baseline_targets(treatments: dict[Atom, Value], baseline: Any) -> list[Atom]:
+    if baseline is None or len(treatments) == 1:
+        return list(treatments)
+    targets = [
+        atom
+        for atom, value in treatments.items()
+        if value.factor is not None
+        and declared_base(value) is None
+        and find_level(value.factor, baseline) is not None
+    ]
+    if not targets:
+        raise OptionError(
+            f"baseline={baseline!r} is not a level of a text or categorical treatment among "
+            f"{listing(value.name for value in treatments.values())}. With several treatments, "
+            "write C(t, Treatment(level)) for the one that is meant."
+        )
+    return targets
+
+
+def _read_cause(
+    value: Value, role: str, baseline: Any, discrete: bool | None, notes: Notes
+) -> tuple[Value | Coded, Factor | None]:
+    data = value.data
+    if value.contrasts is not None and not is_treatment_coding(value.contrasts):
+        raise FormulaError(
+            f"The {role} {quote(value.name)} must be coded against a baseline. Write C(t) or "
+            "C(t, Treatment(level))."
+        )
+    if isinstance(data, Matrix) or (
+        data.levels is None and not _has_few_values(data, discrete or baseline is not None)
+    ):
+        if baseline is not None:
+            raise OptionError(
+                f"baseline={baseline!r} cannot apply: the treatment {quote(value.name)} is "
+                f"numeric with more than {MAX_ARMS} values. Remove baseline, or write C(t)."
+            )
+        return value, None
+    factor = data.as_levels()
+    labels = factor.labels()
+    if len(labels) == 1:
+        raise DataError(
+            f"The {role} {quote(data.name)} has one arm only: it is {quote(labels[0])} in all "
+            f"{len(factor.values):,} rows in use. Check its coding and the rows that were dropped."
+        )
+    base = _choose_base(value, factor, role, baseline, notes)
+    coded = indicators(data.name, factor, base)
+    assert coded.hot is not None
+    levels = (labels[base], *labels[:base], *labels[base + 1 :])
+    arms = Factor(data.name, (coded.hot + 1).astype(np.intp), levels)
+    if data.levels is None and baseline is None:
+        return value, arms
+    if len(labels) > 2:
+        return coded, arms
+    if levels not in (("0", "1"), ("False", "True")):
+        notes.append(
+            f"The {role} {quote(data.name)} is 1 for {quote(levels[1])} and 0 for "
+            f"{quote(levels[0])}."
+        )
+    return Coded((data.name,), hot=coded.hot), arms
+
+
+def _has_few_values(numbers: Variable, wants_levels: bool) -> bool:
+    most = MAX_ARMS if wants_levels else 2
+    return all(len(np.unique(part)) <= most for part in (numbers.values[:200], numbers.values))
+
+
+def _choose_base(value: Value, factor: Variable, role: str, baseline: Any, notes: Notes) -> int:
+    name, labels = quote(factor.name), factor.labels()
+    declared = declared_base(value)
+    if baseline is not None:
+        base = find_level(factor, baseline)
+        if base is None:
+            raise OptionError(
+                f"baseline={baseline!r} is not a level of {name} in the rows in use. Choose one "
+                f"of {listing(labels, 10)}."
+            )
+        if declared not in (None, base):
+            raise OptionError(f"baseline={baseline!r} contradicts {quote(value.name)}. Keep one.")
+        return base
+    if declared is not None:
+        return declared
+    base, negative = _natural_base(factor), _negative_level(factor)
+    if role == "instrument":  # no estimate depends on which level of an instrument is omitted
+        return negative if negative is not None else base or 0
+    if base is None:
+        raise DataError(
+            f"The treatment {name} has the levels {listing(labels, 10)}, in no known order. Name "
+            f"the untreated one, as in baseline={labels[negative or 0]!r} or, with several "
+            "treatments, C(t, Treatment(level))."
+        )
+    if negative not in (None, base):
+        notes.warn(
+            f"The baseline of {name} is {quote(labels[base])}, its first level. If "
+            f"{quote(labels[1 - base])} is the untreated level, pass baseline={labels[1 - base]!r}."
+        )
+    return base
+
+
+def _natural_base(factor: Variable) -> int | None:
+    """The first level of an ordered factor, or the lowest number."""
+    levels = factor.level_list()
+    if factor.ordered:
+        return 0
+    return levels.index(min(levels)) if all(map(is_number, levels)) else None
+
+
+def _negative_level(factor: Variable) -> int | None:
+    """Which of two levels says no, if their words leave no doubt."""
+    words = [level.strip().casefold() for level in factor.labels()]
+    if len(words) == 2:
+        for place, (word, other) in enumerate((words, words[::-1])):
+            negations = {prefix + other for prefix in ("not ", "no ", "non", "non-", "un")}
+            if (word in _NO and other in _YES) or word in negations:
+                return place
+    return None
+
+
+def _columns(terms: list[Term], coded: dict[Atom, Value | Coded], n_rows: int) -> Columns:
+    coder = Coder()
+    blocks = [block for term in terms for block in coder.blocks(term, coded)]
+    width = sum(block.width for block in blocks)
+    check_size("The treatments or instruments", n_rows, width)
+    values = np.zeros((n_rows, width), order="F")
+    names: list[str] = []
+    for block in blocks:
+        block.write(values[:, len(names) : len(names) + block.width])
+        names += block.names()
+    for name, column in zip(names, values.T, strict=True):
+        check_finite(name, column)
+    return Columns(tuple(names), values)
+
+
+def _check_discrete(effects: Effects) -> None:
+    treatments = listing(effects.treatments.names)
+    if effects.instruments is None:
+        if effects.arms is None:
+            raise DataError(
+                f"The ATE model needs one treatment with at most {MAX_ARMS} values, or one "
+                f"factor, which {treatments} is not. Use model='plm' (DCalPLM)."
+            )
+    elif effects.arms is None or len(effects.arms.levels) != 2 or effects.instrument_arms is None:
+        raise DataError(
+            "The LATE model needs one binary treatment and one binary instrument, not "
+            f"{treatments} and {listing(effects.instruments.names)}. Use model='pliv' (DCalPLIV)."
+        )

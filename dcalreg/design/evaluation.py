@@ -1,0 +1,198 @@
+"""The value of each atom on the rows that were kept."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcalreg._typing import BoolArray
+from dcalreg.design import text
+from dcalreg.design.containers import as_columns, as_series, check_index, index_of
+from dcalreg.design.expressions import Expression
+from dcalreg.design.messages import Notes, count, listing, quote
+from dcalreg.design.operations import DeclaredFactor
+from dcalreg.design.scope import Matrix, Scope
+from dcalreg.design.terms import Atom
+from dcalreg.design.variables import Variable, read_variable
+from dcalreg.errors import DataError, FormulaError
+
+
+@dataclass(frozen=True)
+class Value:
+    """An evaluated atom. A ``Variable`` is a factor if it has levels.
+
+    Attributes
+    ----------
+    contrasts
+        The second argument of ``C()``, if there was one.
+    """
+
+    name: str
+    data: Variable | Matrix
+    contrasts: Any = None
+
+    @property
+    def factor(self) -> Variable | None:
+        """The codes and levels, if this is a factor."""
+        return (
+            self.data if isinstance(self.data, Variable) and self.data.levels is not None else None
+        )
+
+
+class Evaluator:
+    """Evaluates atoms on complete rows, so that no transform sees a gap."""
+
+    def __init__(self, scope: Scope, kept: BoolArray, index: pd.Index, notes: Notes) -> None:
+        self.scope, self.kept, self.index, self.notes = scope, kept, index, notes
+        self.n_rows = len(index)
+
+    def __call__(self, atom: Atom) -> Value:
+        """The checked value of an atom."""
+        if atom.kind == "python":
+            return self._evaluate(self.scope.expressions[atom])
+        variable = self.scope.variable(atom)
+        if variable is None:
+            return self._from_result(atom.name, self.scope.matrix(atom.name, self.kept))
+        return _implicit(variable.take(self.kept))
+
+    def _evaluate(self, expression: Expression) -> Value:
+        values: dict[str, Any] = {}
+        variables = []
+        for placeholder, name in expression.inputs.items():
+            if (variable := self.scope.variable(Atom("name", name))) is not None:
+                variables.append(variable.take(self.kept))
+                values[placeholder] = self._series(variables[-1], placeholder in expression.exact)
+            elif (matrix := self.scope.matrix(name, self.kept)) is not None:
+                values[placeholder] = matrix
+            else:
+                values[placeholder] = self.scope.context[name]
+        try:
+            with np.errstate(all="ignore"):
+                result = expression.run(values)
+        except Exception as error:
+            for variable in variables:
+                text.check_not_numbers(variable)
+            raise FormulaError(
+                f"Cannot evaluate {quote(expression.name)}: {str(error).rstrip('.')}. Correct the "
+                "term, or make it a column of the data."
+            ) from error
+        for variable in variables:
+            # I(answer == 'yes') would miss 'Yes', and count '.' as a no.
+            if variable.levels is not None and not _cleans_text(expression):
+                text.check_explicit_factor(variable, self.notes)
+        if isinstance(result, DeclaredFactor):
+            return self._declared(expression, result)
+        return self._from_result(expression.name, result)
+
+    def _series(self, variable: Variable, exact: bool) -> pd.Series:
+        """A private copy, under the caller's labels so that their own Series line up with it."""
+        values: Any = variable.values
+        if variable.kind == "category":
+            values = pd.Categorical.from_codes(values, variable.levels, ordered=variable.ordered)
+        elif variable.levels is not None:
+            values = variable.levels.take(values).array
+        elif variable.kind == "number" and not exact:
+            values = variable.floats()
+            check_finite(variable.name, values)
+        return pd.Series(values, index=self.index, name=variable.name, copy=True)
+
+    def _declared(self, expression: Expression, declared: DeclaredFactor) -> Value:
+        name = expression.factor_of or expression.name
+        variable = self._vector(name, declared.data)
+        if variable.kind == "number":
+            check_finite(name, variable.values)
+        variable = variable.as_levels()
+        text.check_explicit_factor(variable, self.notes)
+        if declared.levels is not None:
+            variable = _reordered(variable, declared.levels, expression.name)
+        return Value(expression.name, variable, declared.contrasts)
+
+    def _from_result(self, name: str, result: Any) -> Value:
+        fields = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
+        result = getattr(result, "__wrapped__", result)
+        if isinstance(result, dict):
+            result = {k: v for k, v in result.items() if not str(k).startswith("__")}
+        elif len(getattr(result, "shape", ())) < 2:
+            return _implicit(self._vector(name, result))
+        frame = as_columns(result, name)
+        self._check_rows(name, result, len(frame))
+        if any(dtype.kind not in "biuf" for dtype in frame.dtypes):
+            raise DataError(f"{quote(name)} has several columns, so all must be numeric.")
+        values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
+        check_finite(name, values)
+        return Value(name, Matrix(tuple(map(str, fields or frame.columns)), values))
+
+    def _vector(self, name: str, result: Any) -> Variable:
+        result = getattr(result, "__wrapped__", result)
+        if not pd.api.types.is_list_like(result):
+            raise FormulaError(f"{quote(name)} must give one value a row, not a single value.")
+        series = as_series(result, name)
+        self._check_rows(name, result, len(series))
+        variable = read_variable(series, name)
+        if variable.gaps.any():
+            raise _not_finite(name, int(variable.gaps.sum()))
+        return variable.take(~variable.gaps)
+
+    def _check_rows(self, name: str, result: Any, length: int) -> None:
+        if length != self.n_rows:
+            raise DataError(
+                f"{quote(name)} gives {count(length, 'row')}, but {self.n_rows:,} are in use. "
+                "Make it a column of the data."
+            )
+        index = index_of(result)
+        is_fresh = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+        if index is not None and not is_fresh:
+            check_index(index, self.index, name)
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Refuse infinite or undefined values, and those whose squares would be infinite."""
+    if values.size == 0 or (values.min() >= -LARGEST and values.max() <= LARGEST):
+        return
+    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if bad.any():
+        raise _not_finite(name, int(bad.sum()))
+    raise DataError(
+        f"{quote(name)} has values beyond {LARGEST:g}. If they are codes for missing, replace "
+        "them with NaN; otherwise rescale it."
+    )
+
+
+LARGEST = 1e150
+
+
+def _not_finite(name: str, n_rows: int) -> DataError:
+    return DataError(
+        f"{quote(name)} is infinite or undefined in {count(n_rows, 'row')}, as after the log of "
+        "zero or a division by zero. Drop those rows, or use a transform that is defined there."
+    )
+
+
+def _cleans_text(expression: Expression) -> bool:
+    """Whether the code may do more with text than compare it, and so answers for its state."""
+    calls = set(expression.functions) - {"I", "C", "np"}
+    return bool(calls) or any(m in expression.name for m in (".str", ".map(", ".replace("))
+
+
+def _implicit(variable: Variable) -> Value:
+    if variable.levels is None:
+        check_finite(variable.name, variable.floats())
+    else:
+        text.check_implicit_factor(variable)
+    return Value(variable.name, variable)
+
+
+def _reordered(variable: Variable, levels: Any, name: str) -> Variable:
+    found = variable.level_list()
+    wanted = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else []
+    rank = {level: place for place, level in enumerate(wanted)}
+    if extra := [label for v, label in zip(found, variable.labels(), strict=True) if v not in rank]:
+        raise DataError(
+            f"{quote(name)} meets values that are not among its levels: {listing(extra)}. "
+            "List them, or drop their rows."
+        )
+    order = np.argsort([rank[level] for level in found])
+    assert variable.levels is not None
+    codes = np.argsort(order)[variable.values]
+    return replace(variable, values=codes, levels=variable.levels[order], ordered=True)

@@ -1,0 +1,212 @@
+"""The Python code in a formula: which variables it reads, and how it is run."""
+
+import ast
+import builtins
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dcalreg.design.limits import MAX_CODE_DEPTH
+from dcalreg.design.messages import quote, spelled
+from dcalreg.design.operations import OPERATIONS, OWN_FUNCTIONS, transforms
+from dcalreg.design.table import Table
+from dcalreg.errors import FormulaError
+
+_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_GAP_FUNCTIONS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_OTHER_SPELLINGS = {
+    "factor": "Write C(x).",
+    "as_factor": "Write C(x).",
+    "i": "Write C(x).",
+    "c": "Write C(x).",
+    "ln": "Write log(x).",
+    "ifelse": "Write np.where(condition, a, b).",
+    "lag": "Make the lag a column, as with data.groupby('id')['x'].shift().",
+}
+
+
+@dataclass
+class Expression:
+    """A piece of code, rewritten so that no column name is ever run.
+
+    Attributes
+    ----------
+    name
+        The code with regular spacing, as formulaic prints it.
+    inputs
+        For each placeholder in the code, the column or caller's variable that it stands for.
+    operands
+        The inputs that must have one value a row, unless they are scalars.
+    exact
+        The placeholders directly under ``C()``, whose integers are not turned into floats.
+    factor_of
+        ``x``, if the whole expression is ``C(x, ...)``.
+    """
+
+    name: str
+    code: Any = None
+    inputs: dict[str, str] = field(default_factory=dict)
+    functions: dict[str, Any] = field(default_factory=dict)
+    operands: set[str] = field(default_factory=set)
+    exact: set[str] = field(default_factory=set)
+    factor_of: str | None = None
+    handles_gaps: bool = False
+
+    def run(self, values: Mapping[str, Any]) -> Any:
+        """Evaluate the code, given a value for each placeholder."""
+        return eval(self.code, {**OPERATIONS, **self.functions, **values})
+
+
+def read_expression(source: str, table: Table, context: Mapping[str, Any]) -> Expression:
+    """Parse code from a formula and resolve its names."""
+    quoted: dict[str, str] = {}
+
+    def hide(match: re.Match[str]) -> str:
+        if match[1]:
+            return match[1]
+        key = f"_quoted_{len(quoted)}_"
+        quoted[key] = match[2]
+        return f" {key} "
+
+    too_deep = FormulaError(
+        f"{quote(source)} nests more than {MAX_CODE_DEPTH} operations. Make it a column instead."
+    )
+    try:
+        tree = ast.parse(_STRING_OR_BACKTICKS.sub(hide, source).strip(), mode="eval")
+        if _depth(tree) > MAX_CODE_DEPTH:
+            raise too_deep
+        name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))
+        expression = Expression(name)
+        body = _Rewriter(expression, tree, quoted, table, context).operand(tree.body)
+        expression.code = compile(
+            ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval"
+        )
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    except SyntaxError as error:
+        raise FormulaError(
+            f"{quote(source)} is not valid Python ({error.msg}). Put column names that have "
+            "spaces or dots inside backticks, and write C(x) for a factor."
+        ) from None
+    if isinstance(body, ast.Call) and _is_name(body.func, "C") and body.args:
+        expression.factor_of = expression.inputs.get(getattr(body.args[0], "id", ""))
+    return expression
+
+
+def _depth(tree: ast.AST) -> int:
+    depth, layer = 0, [tree]
+    while layer:
+        depth, layer = depth + 1, [child for node in layer for child in ast.iter_child_nodes(node)]
+    return depth
+
+
+def _is_name(node: ast.AST, name: str) -> bool:
+    return isinstance(node, ast.Name) and node.id == name
+
+
+def _operation(function: str, operator: ast.AST, *operands: ast.expr) -> ast.Call:
+    arguments = [ast.Constant(type(operator).__name__), *operands]
+    return ast.Call(ast.Name(function, ast.Load()), arguments, [])
+
+
+class _Rewriter(ast.NodeTransformer):
+    """Swaps variables for placeholders, and operators for their checked versions."""
+
+    def __init__(
+        self,
+        expression: Expression,
+        tree: ast.AST,
+        quoted: dict[str, str],
+        table: Table,
+        context: Mapping[str, Any],
+    ) -> None:
+        self.expression, self.quoted, self.table, self.context = expression, quoted, table, context
+        self.local_names = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.arg)
+            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        }
+
+    def operand(self, node: ast.expr) -> ast.expr:
+        node = self.visit(node)
+        if isinstance(node, ast.Name) and node.id in self.expression.inputs:
+            self.expression.operands.add(self.expression.inputs[node.id])
+        return node
+
+    def _input(self, name: str) -> ast.Name:
+        if name not in self.table and name not in self.context:
+            raise self.table.unknown(name)
+        placeholder = f"_input_{len(self.expression.inputs)}_"
+        self.expression.inputs[placeholder] = name
+        return ast.Name(placeholder, ast.Load())
+
+    def _function(self, node: ast.Name) -> ast.Name:
+        """A column called ``exp`` or a number called ``C`` does not hide the function."""
+        for source in (OWN_FUNCTIONS, self.context, transforms(), vars(builtins)):
+            if node.id in source and callable(source[node.id]):
+                self.expression.functions[node.id] = source[node.id]
+                return node
+        advice = _OTHER_SPELLINGS.get(node.id, "Define or import it, or use NumPy's, as np.sqrt.")
+        raise FormulaError(f"There is no function {quote(node.id)}. {advice}")
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = self.quoted.get(node.id, node.id)
+        if node.id in self.local_names:
+            return node
+        if name not in self.table and name not in self.context:
+            if name in transforms():
+                self.expression.functions[node.id] = transforms()[name]
+                return node
+            if name in ("int", "float", "str", "bool", "abs", "len"):
+                return node
+        return self._input(name)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if (dotted := ast.unparse(node)) in self.table:
+            return self._input(dotted)
+        self.expression.handles_gaps |= node.attr in _GAP_FUNCTIONS
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        if _is_name(node.func, "Q") and len(node.args) == 1:
+            return self._input(str(getattr(node.args[0], "value", ast.unparse(node.args[0]))))
+        is_function = isinstance(node.func, ast.Name) and node.func.id not in self.local_names
+        takes_rows = is_function and getattr(node.func, "id", "") in ("C", "I", "log", "scale")
+        if isinstance(node.func, ast.Name) and is_function:
+            self.expression.handles_gaps |= node.func.id in _GAP_FUNCTIONS
+            node.func = self._function(node.func)
+        else:
+            node.func = self.visit(node.func)
+        node.args = [
+            self.operand(argument) if takes_rows and place == 0 else self.visit(argument)
+            for place, argument in enumerate(node.args)
+        ]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if _is_name(node.func, "C") and node.args and isinstance(node.args[0], ast.Name):
+            self.expression.exact.add(node.args[0].id)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise FormulaError(
+                f"In {quote(self.expression.name)}, '^' is Python's exclusive or. Write '**' for "
+                "a power."
+            )
+        if isinstance(node.op, ast.MatMult | ast.LShift | ast.RShift):
+            return self.generic_visit(node)
+        function = "_logic_" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_arithmetic_"
+        return _operation(function, node.op, self.operand(node.left), self.operand(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return self.generic_visit(node)
+        function = "_logic_" if isinstance(node.op, ast.Invert) else "_arithmetic_"
+        return _operation(function, node.op, self.operand(node.operand))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) > 1 or isinstance(node.ops[0], ast.In | ast.NotIn | ast.Is | ast.IsNot):
+            return self.generic_visit(node)
+        left, right = self.operand(node.left), self.operand(node.comparators[0])
+        return _operation("_compare_", node.ops[0], left, right)

@@ -1,0 +1,64 @@
+"""Clusters, fixed effects, groups and weights: the columns that options name."""
+
+from typing import Any
+
+import numpy as np
+
+from dcalreg.design.containers import as_series
+from dcalreg.design.evaluation import check_finite
+from dcalreg.design.limits import MAX_ARMS
+from dcalreg.design.messages import quote
+from dcalreg.design.record import Factor
+from dcalreg.design.roles import MOST_COLUMNS, Roles, split_option
+from dcalreg.design.scope import Scope
+from dcalreg.design.terms import Atom
+from dcalreg.design.text import check_grouping
+from dcalreg.design.variables import Variable
+from dcalreg.errors import DataError
+
+
+def option_atoms(roles: Roles, scope: Scope) -> dict[str, list[Atom]]:
+    """The columns of ``cluster``, ``absorb``, ``weights`` and ``by``."""
+    found: dict[str, list[Atom]] = {option: [] for option in MOST_COLUMNS}
+    for option, atoms in found.items():
+        parts = split_option(getattr(roles, option), option)
+        for place, part in enumerate(parts):
+            if isinstance(part, str):
+                scope.table.position(part)
+                atoms.append(Atom("name", part))
+                continue
+            name = part_name(part, option, place, len(parts))
+            series = as_series(part, name)
+            scope.table.check_rows(part, len(series), name)
+            atoms.append(scope.add_array(f"{option}{place}", name, series))
+    return found
+
+
+def part_name(part: Any, option: str, place: int, n_parts: int) -> str:
+    """A Series' own name, or else the option's."""
+    name = getattr(part, "name", None)
+    if isinstance(name, str) and name:
+        return name
+    return option if n_parts == 1 else f"{option}{place + 1}"
+
+
+def as_factor(variable: Variable, option: str) -> Factor:
+    """Complete rows as a checked grouping."""
+    name = quote(variable.name)
+    if variable.kind == "number":
+        check_finite(variable.name, variable.values)
+    check_grouping(variable)
+    factor = variable.as_levels()
+    labels = factor.labels()
+    if option != "absorb" and len(labels) < 2:
+        raise DataError(
+            f"{option}={name} has the single value {quote(labels[0])} in the rows in use. "
+            "At least two groups are needed: choose another column."
+        )
+    is_fractional = variable.kind == "number" and bool(np.any(variable.floats() % 1))
+    if option == "by" and is_fractional and len(labels) > MAX_ARMS:
+        raise DataError(
+            f"by={name} is continuous, with {len(labels):,} values. Cut it into groups, as with "
+            "pandas.qcut, or interact it with the treatment."
+        )
+    return Factor(variable.name, factor.values.astype(np.intp), labels)

@@ -1,0 +1,117 @@
+"""The one mask that decides which rows every role uses."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcalreg._typing import BoolArray
+from dcalreg.design.evaluation import check_finite
+from dcalreg.design.messages import Notes, count, join_some, quote
+from dcalreg.design.text import check_not_numbers
+from dcalreg.design.variables import Variable
+from dcalreg.errors import DataError
+
+MANY_DROPPED = 0.1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows in use, and how many were dropped for each reason."""
+
+    kept: BoolArray
+    n_missing: int
+    n_zero_weight: int
+    n_singletons: int
+
+
+def choose_rows(
+    n_rows: int,
+    gaps: Iterable[tuple[str, np.ndarray]],
+    weights: Variable | None,
+    absorbed: list[Variable],
+    missing: str,
+    notes: Notes,
+) -> Rows:
+    """Drop incomplete rows, then rows of weight 0, then rows alone in a fixed-effect group."""
+    if n_rows == 0:
+        raise DataError("The data have no rows. Check the filter or the file that made them.")
+    kept = _complete_rows(n_rows, gaps, missing, notes)
+    n_complete = int(kept.sum())
+    if weights is not None:
+        kept[kept] = _positive(weights.take(kept))
+    n_weighted = int(kept.sum())
+    if n_weighted < n_complete:
+        notes.append(f"Dropped {count(n_complete - n_weighted, 'row')} with weight 0.")
+    if absorbed:
+        kept[kept] = _not_alone([variable.take(kept).as_levels() for variable in absorbed])
+    n_singletons = n_weighted - int(kept.sum())
+    if n_singletons:
+        sentence = f"Dropped {count(n_singletons, 'row')} alone in a fixed-effect group."
+        (notes.warn if n_singletons > MANY_DROPPED * n_rows else notes.append)(sentence)
+    return Rows(kept, n_rows - n_complete, n_complete - n_weighted, n_singletons)
+
+
+def _complete_rows(
+    n_rows: int, gaps: Iterable[tuple[str, np.ndarray]], missing: str, notes: Notes
+) -> BoolArray:
+    kept = np.ones(n_rows, dtype=bool)
+    by_column: Counter[str] = Counter()
+    for name, positions in gaps:
+        if len(positions):
+            kept[positions] = False
+            by_column[name] += len(positions)
+    if not by_column:
+        return kept
+    dropped = n_rows - int(kept.sum())
+    columns = join_some(f"{quote(name)} ({n:,})" for name, n in by_column.most_common())
+    if missing == "raise":
+        raise DataError(
+            f"Values are missing in {count(dropped, 'row')}: {columns}. Fill them, or pass "
+            "missing='drop'."
+        )
+    if dropped == n_rows:
+        raise DataError(
+            f"No rows are left: all {n_rows:,} have missing values, in {columns}. Leave out the "
+            "columns with the most gaps, or fill them."
+        )
+    sentence = f"Dropped {dropped:,} of {n_rows:,} rows for missing values in {columns}."
+    if dropped > MANY_DROPPED * n_rows:
+        notes.warn(f"{sentence} To keep more, fill those columns or leave them out.")
+    else:
+        notes.append(sentence)
+    return kept
+
+
+def _positive(weights: Variable) -> BoolArray:
+    name = quote(weights.name)
+    if weights.levels is not None:
+        check_not_numbers(weights)
+        raise DataError(f"The weights {name} must be numbers. Convert them with .astype(float).")
+    values = weights.floats()
+    check_finite(weights.name, values)
+    if negative := int((values < 0).sum()):
+        raise DataError(
+            f"The weights {name} are negative in {count(negative, 'row')}. If that is a code for "
+            "missing, replace it with NaN."
+        )
+    if not values.any():
+        raise DataError(f"No rows are left: the weights {name} are all 0. Check that column.")
+    return values > 0
+
+
+def _not_alone(factors: list[Variable]) -> BoolArray:
+    """Dropping a row can leave another alone in its group of a second factor, hence the loop."""
+    kept = np.ones(len(factors[0].values), dtype=bool)
+    while kept.any():
+        before = kept.sum()
+        for factor in factors:
+            sizes = np.bincount(factor.values, weights=kept)
+            kept &= sizes[factor.values] > 1
+        if kept.sum() == before:
+            return kept
+    raise DataError(
+        "No rows are left: each is alone in a group of "
+        f"{join_some(quote(factor.name) for factor in factors)}. Absorb a coarser grouping."
+    )

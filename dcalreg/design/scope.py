@@ -1,0 +1,144 @@
+"""The variables that a model reads, before and after incomplete rows are dropped."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.design.containers import as_columns, as_series, index_of, library_of
+from dcalreg.design.expressions import Expression, read_expression
+from dcalreg.design.messages import quote
+from dcalreg.design.syntax import Token
+from dcalreg.design.table import Table
+from dcalreg.design.terms import Atom
+from dcalreg.design.variables import Variable, read_variable
+from dcalreg.errors import DataError, FormulaError
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Several numeric columns under one name, such as a spline basis."""
+
+    fields: tuple[str, ...]
+    values: FloatArray
+
+
+class Scope:
+    """Finds what a name stands for: a column first, then one of the caller's variables."""
+
+    def __init__(self, table: Table, context: Mapping[str, Any]) -> None:
+        self.table, self.context = table, context
+        self.expressions: dict[Atom, Expression] = {}
+        self._variables: dict[Atom, Variable] = {}
+        self._matrices: dict[str, Any] = {}
+
+    def make_atom(self, token: Token) -> Atom:
+        """The atom for a name or a piece of code. Unknown names are refused."""
+        if token.kind == "name":
+            if token.text not in self.table and not _is_array(self.context.get(token.text)):
+                raise self.table.unknown(token.text)
+            return Atom("name", token.text)
+        expression = read_expression(token.text, self.table, self.context)
+        atom = Atom("python", expression.name)
+        self.expressions[atom] = expression
+        return atom
+
+    def add_array(self, argument: str, name: str, series: pd.Series) -> Atom:
+        """Register a column that was passed as an argument, and has been checked for its rows."""
+        atom = Atom(argument, name)
+        self._variables[atom] = read_variable(series, name)
+        return atom
+
+    def names_in(self, atom: Atom) -> set[str]:
+        """The columns, and caller's arrays of the same length, that an atom reads."""
+        if atom.kind != "python":
+            return {atom.name}
+        return {
+            name
+            for name in self.expressions[atom].inputs.values()
+            if name in self.table
+            or (_is_array(self.context[name]) and len(self.context[name]) == self.table.n_rows)
+        }
+
+    def variable(self, atom: Atom) -> Variable | None:
+        """All the rows of a named vector; None for a caller's matrix or constant."""
+        if atom not in self._variables and atom.name in self.table:
+            return read_variable(self.table.column(atom.name), atom.name)
+        return self._variables.get(atom)
+
+    def matrix(self, name: str, kept: BoolArray) -> Any:
+        """The kept rows of a caller's 2-D array or frame; None if the name is something else."""
+        return self._matrices[name][kept] if name in self._matrices else None
+
+    def gaps(self, atoms: Iterable[Atom]) -> Iterator[tuple[str, np.ndarray]]:
+        """For each variable that the atoms read, its name and the positions of its gaps."""
+        sources: dict[Atom, None] = {}
+        for atom in atoms:
+            sources.update(dict.fromkeys(self._sources(atom)))
+        dense = []
+        for atom in sources:
+            storage = self.table.storage(atom.name) if atom.kind == "name" else ""
+            if storage == "dense":
+                dense.append(atom.name)
+            elif storage == "sparse":
+                array = self.table.column(atom.name).array
+                yield atom.name, array.sp_index.indices[pd.isna(array.sp_values)]
+            elif (variable := self.variable(atom)) is not None:
+                yield atom.name, np.flatnonzero(variable.gaps)
+            elif isinstance(matrix := self._matrices.get(atom.name), np.ndarray):
+                yield atom.name, np.flatnonzero(np.isnan(matrix).any(axis=1))
+        for rows, places, values in self.table.tiles(dense):
+            missing = np.isnan(values)
+            for j in np.flatnonzero(missing.any(axis=0)):
+                yield dense[places.start + j], rows.start + np.flatnonzero(missing[:, j])
+
+    def _sources(self, atom: Atom) -> list[Atom]:
+        if atom.kind == "name":
+            self._adopt(atom.name, needs_rows=True)
+        if atom.kind != "python":
+            return [atom]
+        expression = self.expressions[atom]
+        sources = [Atom("name", name) for name in expression.inputs.values()]
+        for source in sources:
+            self._adopt(source.name, needs_rows=source.name in expression.operands)
+            variable = self.variable(source) if expression.handles_gaps else None
+            if variable is not None and variable.gaps.any():
+                raise FormulaError(
+                    f"{quote(atom.name)} would never see the gaps in {quote(source.name)}: "
+                    "incomplete rows are dropped before any transform runs. Make it a column."
+                )
+        return sources
+
+    def _adopt(self, name: str, needs_rows: bool) -> None:
+        """Take in a caller's array if it is data, rather than, say, a list of knots."""
+        if name in self.table or not _is_array(value := self.context[name]):
+            return
+        if not needs_rows and len(value) != self.table.n_rows:
+            return
+        self.table.check_rows(value, len(value), name)
+        if isinstance(value, pd.DataFrame):
+            self._matrices[name] = _widened(value)
+            return
+        frame = as_columns(value, name)
+        if frame.shape[1] == 1:
+            self._variables[Atom("name", name)] = read_variable(as_series(value, name), name)
+            return
+        try:
+            self._matrices[name] = frame.to_numpy(dtype=np.float64)
+        except (TypeError, ValueError):
+            raise DataError(f"The matrix {quote(name)} must hold numbers only.") from None
+
+
+def _is_array(value: Any) -> bool:
+    if isinstance(value, list | tuple | range) or index_of(value) is not None:
+        return True
+    is_data = library_of(value) in ("numpy", "pandas", "polars") and not isinstance(value, type)
+    return is_data and len(getattr(value, "shape", ())) > 0
+
+
+def _widened(frame: pd.DataFrame) -> pd.DataFrame:
+    narrow = [n for n, dtype in frame.dtypes.items() if dtype.kind in "iuf" and dtype != "float64"]
+    return frame.astype(dict.fromkeys(narrow, np.float64))

@@ -1,0 +1,159 @@
+"""One column of any dtype as numbers or as levels, with its gaps marked."""
+
+import datetime
+import decimal
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.design.messages import quote
+from dcalreg.errors import DataError
+
+Kind = Literal["number", "boolean", "text", "category", "date"]
+
+_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+_DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column in one of a few forms. It may share memory with the caller's data.
+
+    Attributes
+    ----------
+    values
+        Numbers, or codes into ``levels`` if there are levels. Integers stay integers, because
+        float64 cannot tell long ids apart. Meaningless where ``gaps`` is set.
+    ordered
+        Whether the user put the levels in order.
+    """
+
+    name: str
+    kind: Kind
+    values: np.ndarray
+    gaps: BoolArray
+    levels: pd.Index | None = None
+    ordered: bool = False
+
+    def take(self, kept: BoolArray) -> "Variable":
+        """The kept rows, which must be complete, without the levels that only others had."""
+        values = self.values if kept.all() else self.values[kept]
+        levels = self.levels
+        if levels is not None:
+            used = np.bincount(values, minlength=len(levels)) > 0
+            values, levels = (np.cumsum(used) - 1)[values], levels[used]
+        return replace(self, values=values, gaps=np.zeros(len(values), bool), levels=levels)
+
+    def as_levels(self) -> "Variable":
+        """Complete rows as codes, with numbers in rising order."""
+        if self.levels is not None:
+            return self
+        codes, levels = pd.factorize(self.values, sort=True)
+        return replace(self, values=codes, levels=pd.Index(levels))
+
+    def floats(self) -> FloatArray:
+        """Numbers as float64, copied only if they are of another type."""
+        return self.values.astype(np.float64, copy=False)
+
+    def level_list(self) -> list[Any]:
+        """The levels as Python objects; empty for numbers."""
+        return [] if self.levels is None else self.levels.tolist()
+
+    def labels(self) -> tuple[str, ...]:
+        """The levels as they are printed."""
+        levels = self.level_list()
+        short = tuple(map(label, levels))
+        return short if len(set(short)) == len(short) else tuple(map(repr, levels))
+
+
+def label(level: Any) -> str:
+    """A level as people write it: 1, not 1.0."""
+    if isinstance(level, float | np.floating):
+        return str(int(level)) if float(level).is_integer() else f"{level:.7g}"
+    if isinstance(level, datetime.datetime):
+        return str(level).removesuffix(" 00:00:00")
+    return str(level)
+
+
+def is_number(value: Any) -> bool:
+    """Whether a Python object is a real number or a boolean."""
+    return isinstance(value, _NUMBER_TYPES)
+
+
+def read_variable(series: pd.Series, name: str) -> Variable:
+    """Classify a column by what it holds, whatever its dtype."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return read_variable(pd.Series(np.asarray(series.array)), name)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes, levels = series.cat.codes.to_numpy(), series.cat.categories
+        gaps = np.append(_blank(levels), True)[codes]
+        return Variable(name, "category", codes, gaps, levels, bool(dtype.ordered))
+    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
+        return read_variable(series.array.__arrow_array__().to_pandas(), name)
+    if dtype.kind == "f":
+        values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return Variable(name, "number", values, np.isnan(values))
+    if dtype.kind in "biu":
+        exact = {"b": np.bool_, "i": np.int64, "u": np.uint64}[dtype.kind]
+        gaps = series.isna().to_numpy()
+        values = (series.fillna(exact(0).item()) if gaps.any() else series).to_numpy(dtype=exact)
+        return Variable(name, "boolean" if dtype.kind == "b" else "number", values, gaps)
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        codes, levels = pd.factorize(series, sort=True)
+        return Variable(name, "date", codes, codes < 0, levels, ordered=True)
+    return _read_objects(series, name)
+
+
+def _read_objects(series: pd.Series, name: str) -> Variable:
+    try:
+        codes, uniques = pd.factorize(series)
+    except (TypeError, NotImplementedError):
+        raise _unreadable(name, "lists or other containers") from None
+    found = [
+        value.decode(errors="backslashreplace") if isinstance(value, bytes) else value
+        for value in uniques.tolist()
+    ]
+    if any(isinstance(value, complex) for value in found):
+        raise _unreadable(name, "complex numbers")
+    if all(map(is_number, found)):
+        return _read_numbers(name, codes, found)
+    if all(isinstance(value, _DATE_TYPES) for value in found):
+        kind: Kind = "date"
+    elif all(isinstance(value, tuple | pd.Interval) for value in found):
+        kind = "category"
+    else:
+        kind, found = "text", [label(value) for value in found]
+    try:
+        order, levels = pd.factorize(pd.Index(found, tupleize_cols=False), sort=True)
+    except TypeError:
+        raise _unreadable(name, "values of types that cannot be compared") from None
+    codes = np.append(order, -1)[codes]
+    return Variable(name, kind, codes, np.append(_blank(levels), True)[codes], levels)
+
+
+def _read_numbers(name: str, codes: np.ndarray, found: list[Any]) -> Variable:
+    if found and all(isinstance(value, bool | np.bool_) for value in found):
+        return Variable(name, "boolean", np.array([*found, False])[codes], codes < 0)
+    if all(isinstance(v, int | np.integer) and abs(int(v)) < 2**63 for v in found):
+        return Variable(name, "number", np.array([*found, 0], np.int64)[codes], codes < 0)
+    floats = np.array([*found, np.nan], np.float64)
+    large = np.abs(floats[:-1]) >= 2**53
+    if len(np.unique(floats[:-1][large])) < large.sum():
+        raise _unreadable(name, "numbers too long to tell apart in floating point")
+    return Variable(name, "number", floats[codes], np.isnan(floats)[codes])
+
+
+def _blank(levels: pd.Index) -> BoolArray:
+    """Empty text is how Stata and spreadsheets store a missing string."""
+    return np.array([isinstance(v, str) and not v.strip() for v in levels.tolist()], dtype=bool)
+
+
+def _unreadable(name: str, content: str) -> DataError:
+    return DataError(
+        f"{quote(name)} holds {content}. Convert it to real numbers or to text, or leave it out."
+    )
