@@ -83,7 +83,7 @@ def _read_arrays(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, Flo
 
 def _parse(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     # Python's parser, because formulaic's cannot read "t = -1". Nothing is executed.
-    rows = []
+    rows: list[FloatArray] = []
     for statement in _with_placeholders(text, names).split(","):
         try:
             sides = [

@@ -211,11 +211,16 @@ class DCalResults(EffectEstimates):
 
         return summarise(self._record, alpha)
 
-    def to_maketables(self) -> object:
+    def to_maketables(self, *, latex: bool = False) -> object:
         """This result for ``maketables.ETable``, with its fixed effects and clusters.
 
         ``ETable`` also takes the result itself, but then reads it as a statsmodels one and shows
         no fixed effects.
+
+        Parameters
+        ----------
+        latex : bool
+            Escape the names for LaTeX, which maketables does not do.
 
         Returns
         -------
@@ -225,7 +230,7 @@ class DCalResults(EffectEstimates):
         """
         from dcalreg.results.etable import ETableColumn
 
-        return ETableColumn(self._record)
+        return ETableColumn(self._record, latex)
 
     def balance_table(self, *, initial: bool = False) -> pd.DataFrame:
         """The imbalance of each control, in the raw data and under the final weights.

@@ -1,0 +1,59 @@
+"""The sensitivity contour plot."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcalreg.errors import OptionError
+from dcalreg.inference.distribution import Distribution
+from dcalreg.inference.sensitivity import bound, confounding_strength, robustness_value, side_facing
+from dcalreg.results.canvas import COLOURS, GREY, axes, legend, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dcalreg.results.sensitivity import Sensitivity
+
+
+def plot_contour(
+    scenario: Sensitivity, pair: Distribution, critical: float | None, ax: Axes | None
+) -> Axes:
+    """Draw one effect's bound, or with a critical value its confidence limit."""
+    if scenario.rho == 0:
+        raise OptionError("With rho=0 no confounder moves the bound, so there are no contours.")
+    ax = axes(ax, height=5.2)
+    from matplotlib.lines import Line2D
+    from matplotlib.ticker import MaxNLocator
+
+    side = side_facing(pair, scenario.null)
+    robust = robustness_value(pair, scenario.null, scenario.rho, critical or 0.0)
+    furthest = max(robust, scenario.cf_y, scenario.cf_d, 0.02)
+    # Denser near the axes, where the bound changes as a square root.
+    shares = min(1.6 * furthest, (1 + furthest) / 2, 0.999) * np.linspace(0, 1, 150) ** 2
+    strength = confounding_strength(shares[:, None], shares[None, :], scenario.rho)
+    surface = bound(pair, strength, side, critical or 0.0)
+
+    low, high = surface.min(), surface.max()
+    levels = np.asarray(MaxNLocator(9).tick_values(low, high))
+    apart = np.abs(levels - scenario.null) > 0.02 * (high - low)
+    levels = levels[apart & (low < levels) & (levels < high)]
+    style: dict[str, Any] = {"colors": GREY, "linewidths": 0.8, "linestyles": "solid"}
+    lines = ax.contour(shares, shares, surface, levels, **style)
+    ax.clabel(lines, fmt=lambda level: f"{level:.6g}", fontsize="small")
+
+    handles = ax.plot(scenario.cf_d, scenario.cf_y, "D", color=COLOURS[0], clip_on=False, zorder=3)
+    supposed = confounding_strength(scenario.cf_y, scenario.cf_d, scenario.rho)
+    labels = [f"Scenario: {bound(pair, supposed, side, critical or 0.0):.4g}"]
+    if low < scenario.null < high:
+        ax.contour(shares, shares, surface, [scenario.null], colors=COLOURS[1], linestyles="dashed")
+        handles.append(Line2D([], [], color=COLOURS[1], linestyle="dashed"))
+        handles += ax.plot(robust, robust, "o", color=COLOURS[1], zorder=3)
+        labels += [f"Reaches {scenario.null:g}", f"Robustness value: {robust:.3g}"]
+    legend(ax, handles, labels, loc="upper right", frameon=True, framealpha=1.0)
+    what = "bound" if critical is None else f"{100 * (1 - scenario.alpha):g}% confidence limit"
+    ax.set_title(literal(f"{'Lower' if side < 0 else 'Upper'} {what} for {pair.names[0]}"))
+    ax.set_xlabel(literal("cf_d: the confounder's share of the variation in the weights"))
+    ax.set_ylabel(literal("cf_y: its share of the outcome's residual variance"))
+    return ax
