@@ -113,11 +113,15 @@ def _cells(
 def _facts(
     columns: Sequence[Column], shown: Sequence[str], labels: Mapping[str, str]
 ) -> list[list[str]]:
-    controls = [
-        len(set(column.slopes) - set(shown)) if column.n_controls is None else column.n_controls
-        for column in columns
-    ]
-    absorbed = [[str(labels.get(name, name)) for name in c.fixed_effects] for c in columns]
+    candidates = dict.fromkeys(name for column in columns for name in column.fixed_effects)
+    controls, absorbed = [], []
+    for column in columns:
+        # Another library's result may have a fixed effect as dummies, and must not read "No".
+        dummies = {name: _dummies(column, name) for name in candidates}
+        hidden = set(column.slopes).difference(shown, *dummies.values())
+        controls.append(len(hidden) if column.n_controls is None else column.n_controls)
+        present = [*column.fixed_effects, *(name for name in dummies if dummies[name])]
+        absorbed.append([str(labels.get(name, name)) for name in present])
     rows = [
         ["Method", *(column.method for column in columns)],
         ["Estimand", *(column.estimand for column in columns)],
@@ -131,3 +135,9 @@ def _facts(
         ["Clusters", *(" and ".join(map(str, column.clusters)) for column in columns)],
     ]
     return [row for row in rows if any(row[1:])]
+
+
+def _dummies(column: Column, factor: str) -> list[str]:
+    prefixes = (f"{factor}[", f"C({factor})[", f"C({factor},")
+    names = column.slopes if column.n_controls is None else []
+    return [name for name in names if name.startswith(prefixes) and "]:" not in name]

@@ -65,7 +65,8 @@ def _encode_values(index: pd.Index, store: Store) -> dict[str, Any]:
         return {"kind": "period", "ordinals": store(index.asi8), "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         zone = _encode_zone(getattr(index, "tz", None))
-        return {"kind": "time", "values": store(index.values), "tz": zone, "freq": index.freqstr}
+        instants = (index if zone is None else index.tz_convert(None)).to_numpy()
+        return {"kind": "time", "values": store(instants), "tz": zone, "freq": index.freqstr}
     if isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufc":
         return {"kind": "array", "values": store(index.to_numpy())}
     dtype = str(index.dtype)
@@ -127,10 +128,11 @@ def _encode_zone(zone: dt.tzinfo | None) -> str | float | None:
     """A zone's name in the IANA database, or a fixed offset in seconds."""
     if zone is None:
         return None
+    file = str(getattr(zone, "_filename", "")) if "dateutil" in type(zone).__module__ else ""
+    if match := re.search(r"(?:^|zoneinfo/)([A-Za-z][\w/+-]*)$", file):
+        return "dateutil/" + match[1]
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
         return str(name)
-    if match := re.search(r"(?:^|zoneinfo/)([A-Za-z][\w/+-]*)$", getattr(zone, "_filename", "")):
-        return "dateutil/" + match[1]
     offset = zone.utcoffset(None)
     if offset is None:
         raise _refusal(f"the time zone {zone!r}, which has no name")
