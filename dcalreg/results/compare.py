@@ -44,7 +44,7 @@ def compare(
         Display names for estimates, outcomes and fixed effects. Estimates of different results
         that get the same label share a row.
     digits : int, optional
-        The number of decimals. By default, enough for three digits of each standard error.
+        The number of decimals. By default, enough for two or three digits of each standard error.
     stars : sequence of float or None
         An estimate gets one star for each of these levels that its p-value is below.
     title : str, optional

@@ -37,7 +37,13 @@ class Comparison(Report):
                 None if name is None else tuple(map(float, column.estimates.loc[name]))
                 for column, name in zip(columns, names, strict=True)
             ]
-            cells = [_cells(numbers, digits, stars) for numbers in found]
+            largest = dict.fromkeys(outcomes, 0.0)
+            for outcome, numbers in zip(outcomes, found, strict=True):
+                largest[outcome] = max(largest[outcome], numbers[1] if numbers else 0.0)
+            cells = [
+                _cells(numbers, largest[outcome], digits, stars)
+                for outcome, numbers in zip(outcomes, found, strict=True)
+            ]
             body += [[label, *(top for top, _ in cells)], ["", *(bottom for _, bottom in cells)]]
             for position, suffix in enumerate(["", " (std err)", " (p-value)"]):
                 values = [Numeral(repr(numbers[position])) if numbers else "" for numbers in found]
@@ -98,13 +104,18 @@ class Comparison(Report):
 
 
 def _cells(
-    numbers: tuple[float, ...] | None, digits: int | None, stars: Sequence[float]
+    numbers: tuple[float, ...] | None,
+    largest_error: float,
+    digits: int | None,
+    stars: Sequence[float],
 ) -> tuple[str, str]:
     if numbers is None:
         return "", ""
     estimate, error, pvalue = numbers
+    # Columns with the same outcome share their decimals, if that leaves each error two digits.
+    size = min(largest_error, 10 * error)
     top, bottom = (
-        beside(value, error, 3) if digits is None else fixed(value, digits)
+        beside(value, size, 3) if digits is None else fixed(value, digits)
         for value in (estimate, error)
     )
     return Numeral(top + "*" * sum(pvalue < level for level in stars)), Numeral(f"({bottom})")

@@ -51,9 +51,9 @@ def plot_contour(
         handles.append(Line2D([], [], color=COLOURS[1], linestyle="dashed"))
         handles += ax.plot(robust, robust, "o", color=COLOURS[1], zorder=3)
         labels += [f"Reaches {scenario.null:g}", f"Robustness value: {robust:.3g}"]
-    legend(ax, handles, labels, loc="upper right", frameon=True, framealpha=1.0)
+    legend(ax, handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3)
     what = "bound" if critical is None else f"{100 * (1 - scenario.alpha):g}% confidence limit"
-    ax.set_title(literal(f"{'Lower' if side < 0 else 'Upper'} {what} for {pair.names[0]}"))
+    ax.set_title(literal(f"{'Lower' if side < 0 else 'Upper'} {what} for {pair.names[0]}"), pad=30)
     ax.set_xlabel(literal("cf_d: the confounder's share of the variation in the weights"))
     ax.set_ylabel(literal("cf_y: its share of the outcome's residual variance"))
     return ax

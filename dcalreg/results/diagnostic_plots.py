@@ -110,7 +110,8 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     ax = axes(ax)
     _histograms(ax, weights, rows.arms, _edges(weights), shares=False)
     ax.set_yscale("log")
-    ax.set_ylim(bottom=0.6)
+    ax.set_ylim(0.6, max(ax.get_ylim()[1], 12))
+    ax.yaxis.set_major_formatter("{x:,.0f}")
     if rows.arms is None:
         ax.set_xlabel(literal(f"Residual of {subject}"))
     else:

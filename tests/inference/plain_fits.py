@@ -152,7 +152,7 @@ def trial(seed=0, n=500, p=4):
 
 
 def aipw_fit(x, t, y, propensity, means, name="t"):
-    n, p = x.shape
+    p = x.shape[1]
     weights = t / propensity + (1 - t) / (1 - propensity)
     riesz, residual = (2 * t - 1) * weights, y - np.where(t == 1, means[1], means[0])
 
