@@ -7,12 +7,11 @@ import pandas as pd
 
 from dcalreg.design.assembly import check_not_arms
 from dcalreg.design.containers import as_columns, check_index, index_of
-from dcalreg.design.evaluation import check_finite
 from dcalreg.design.groupings import as_factor, part_name
 from dcalreg.design.messages import count, quote
 from dcalreg.design.record import Design, Factor
 from dcalreg.design.roles import split_option
-from dcalreg.design.variables import Variable, read_variable
+from dcalreg.design.variables import Variable, check_finite, read_variable
 from dcalreg.errors import DataError, OptionError
 
 
@@ -32,10 +31,7 @@ def align_rows(design: Design, values: Any, name: str) -> np.ndarray:
         A copy, of the same dimension. Floats are float64, integers stay integers, and labels are
         objects.
     """
-    columns = [
-        variable.values if variable.levels is None else variable.levels.to_numpy()[variable.values]
-        for variable in _kept_variables(design, values, name)
-    ]
+    columns = [variable.decoded() for variable in _kept_variables(design, values, name)]
     first = values[0] if isinstance(values, list | tuple) else None
     is_matrix = len(getattr(values, "shape", ())) == 2 or pd.api.types.is_list_like(first)
     return np.column_stack(columns) if is_matrix or len(columns) > 1 else columns[0].copy()

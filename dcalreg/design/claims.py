@@ -1,9 +1,10 @@
 """Which role each variable of a formula has, and so what is left for ``.``."""
 
+from dcalreg.design.groupings import option_columns
 from dcalreg.design.messages import Notes, listing, quote
 from dcalreg.design.scope import Scope
 from dcalreg.design.terms import Atom, Term, collect, term_name
-from dcalreg.errors import FormulaError
+from dcalreg.errors import FormulaError, FormulaWarning
 
 
 class Claims:
@@ -34,7 +35,7 @@ class Claims:
     ) -> None:
         self._scope, self._outcome = scope, outcome
         self._typed = [term[0] for term in typed if len(term) == 1]
-        self._option_names = {atom.name for atoms in options.values() for atom in atoms}
+        self._option_names = option_columns(options, scope)
         self._owners: dict[str, str] = {}
         self._shared: set[str] = set()
         exogenous = collect(treatments).keys() & collect(instruments).keys()
@@ -90,7 +91,11 @@ class Claims:
         factors = {expressions[atom].factor_of for atom in self._typed if atom in expressions}
         taken = self._owners.keys() | self._option_names | self._shared | factors
         if unused := self._shared - {atom.name for atom in self._typed} - self._owners.keys():
-            notes.append(f"'.' leaves out {listing(sorted(unused))}, used before the '|'.")
+            sentence = f"'.' leaves out {listing(sorted(unused))}, which another role uses."
+            if unused <= self._scope.names_in(self._outcome):
+                notes.append(sentence)
+            else:  # as in I(post * treated), whose parts are usually meant as controls
+                notes.warn(f"{sentence} Type out any that are controls.", FormulaWarning)
         return [(Atom("name", name),) for name in self._scope.table.names if name not in taken]
 
     def check_controls(self, controls: list[Term]) -> None:

@@ -72,7 +72,8 @@ def as_columns(values: Any, name: str) -> pd.DataFrame:
     if array.dtype.kind in "SU":
         array = array.astype(object)
     if np.ma.is_masked(values):
-        array = np.where(values.mask, np.nan if array.dtype.kind == "f" else None, array)
+        array = array.astype(np.float64 if array.dtype.kind == "f" else object)
+        array[values.mask] = np.nan
     if not array.dtype.isnative:
         array = array.astype(array.dtype.newbyteorder("="))
     return pd.DataFrame(array, dtype=object if array.dtype == object else None, copy=False)
@@ -117,7 +118,9 @@ def _from_mapping(data: Mapping[Any, Any]) -> tuple[pd.DataFrame, pd.Index | Non
         if library_of(values) == "polars" and _is_plain_polars(values):
             values = values.to_numpy()
         is_plain = type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "biuf"
-        columns[name] = values if is_plain else as_series(values, name).array
+        columns[name] = (
+            values if is_plain and values.dtype.isnative else as_series(values, name).array
+        )
         first = next(iter(columns))
         if len(columns[name]) != len(columns[first]):
             raise DataError(

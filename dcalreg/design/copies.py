@@ -10,7 +10,7 @@ from dcalreg._typing import BoolArray, FloatArray, IntArray
 _EPS = float(np.finfo(np.float64).eps)
 # Shares of a column's range: a copy that went through float32, and the signatures' own rounding.
 _LOOSE = 1e-6
-_WINDOW = 1e-9
+_WINDOW = 1e-11
 
 
 def make_probes(n_rows: int) -> FloatArray:
@@ -41,7 +41,7 @@ class Profile:
             self.range = self.high - self.low
             self.constant: BoolArray = self.range <= 4 * _EPS * self.size
             projections = np.asarray(matrix.T @ probes.T)
-            for j in np.flatnonzero(~self.constant & (self.size > 1e3 * self.range)):
+            for j in np.flatnonzero(~self.constant & (self.size > 1e3 * self.range)).tolist():
                 projections[j] = probes @ (self.column(j) - self.low[j])
             self.signatures = np.abs(projections) / self.range[:, None]
             self.signatures[self.constant] = np.nan
@@ -63,17 +63,19 @@ class Profile:
     def copies_of(self, other: "Profile", k: int) -> Iterator[int]:
         """The columns that reproduce column k of another matrix, to single precision."""
         distance = np.abs(self.signatures - other.signatures[k]).max(axis=1)
-        for j in np.flatnonzero(distance <= _LOOSE):
+        for j in np.flatnonzero(distance <= _LOOSE).tolist():
             mine, theirs = self.unit(j), other.unit(k)
             # Measured against the typical spread, so that a shared outlier is not a match.
-            spread = float(np.abs(theirs - np.median(theirs)).mean())
+            distances = np.abs(theirs - np.median(theirs))
+            spread = distances + np.median(distances[distances > 0])
             if _agree(mine, theirs, _LOOSE * spread + self.rounding[j] + other.rounding[k]):
-                yield int(j)
+                yield j
 
     def repeats(self, priority: IntArray) -> dict[int, int]:
         """For each copy, the column that it repeats. The lowest ``priority`` is the original."""
         varying = np.flatnonzero(~self.constant)
-        window = _WINDOW + 2 * self.rounding[varying].max(initial=0)
+        # Capped, or one nearly constant column would make every pair a candidate.
+        window = _WINDOW + min(self.rounding[varying].max(initial=0), 1e-8)
         found: dict[int, int] = {}
         for loose in self._runs(varying, 0, window):
             for run in self._runs(loose, 1, window):
@@ -101,5 +103,5 @@ class Profile:
         return _agree(self.unit(j), self.unit(k), tolerance)
 
 
-def _agree(a: FloatArray, b: FloatArray, tolerance: float) -> bool:
-    return bool(np.abs(a - b).max() <= tolerance or np.abs(a + b - 1).max() <= tolerance)
+def _agree(a: FloatArray, b: FloatArray, tolerance: float | FloatArray) -> bool:
+    return bool(np.all(np.abs(a - b) <= tolerance) or np.all(np.abs(a + b - 1) <= tolerance))

@@ -14,14 +14,14 @@ from dcalreg.design.coding import (
     indicators,
     is_treatment_coding,
 )
-from dcalreg.design.evaluation import Evaluator, Value, check_finite
+from dcalreg.design.evaluation import Evaluator, Value
 from dcalreg.design.limits import MAX_ARMS, check_size
 from dcalreg.design.messages import Notes, listing, quote, spelled
 from dcalreg.design.plan import Plan
 from dcalreg.design.record import Columns, Factor
 from dcalreg.design.scope import Matrix
 from dcalreg.design.terms import Atom, Term
-from dcalreg.design.variables import Variable, is_number
+from dcalreg.design.variables import Variable, check_finite, is_number
 from dcalreg.errors import DataError, FormulaError, OptionError
 
 _NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}

@@ -14,7 +14,7 @@ from dcalreg.design.messages import Notes, count, listing, quote
 from dcalreg.design.operations import DeclaredFactor
 from dcalreg.design.scope import Matrix, Scope
 from dcalreg.design.terms import Atom
-from dcalreg.design.variables import Variable, read_variable
+from dcalreg.design.variables import Variable, check_codes, check_finite, not_finite, read_variable
 from dcalreg.errors import DataError, FormulaError
 
 
@@ -92,7 +92,8 @@ class Evaluator:
             values = pd.Categorical.from_codes(values, variable.levels, ordered=variable.ordered)
         elif variable.levels is not None:
             values = variable.levels.take(values).array
-        elif variable.kind == "number" and not exact:
+        elif not exact:
+            variable.check_distinct_as_floats()
             values = variable.floats()
             check_finite(variable.name, values)
         return pd.Series(values, index=self.index, name=variable.name, copy=True)
@@ -100,8 +101,7 @@ class Evaluator:
     def _declared(self, expression: Expression, declared: DeclaredFactor) -> Value:
         name = expression.factor_of or expression.name
         variable = self._vector(name, declared.data)
-        if variable.kind == "number":
-            check_finite(name, variable.values)
+        check_codes(variable)
         variable = variable.as_levels()
         text.check_explicit_factor(variable, self.notes)
         if declared.levels is not None:
@@ -131,7 +131,7 @@ class Evaluator:
         self._check_rows(name, result, len(series))
         variable = read_variable(series, name)
         if variable.gaps.any():
-            raise _not_finite(name, int(variable.gaps.sum()))
+            raise not_finite(name, int(variable.gaps.sum()))
         return variable.take(~variable.gaps)
 
     def _check_rows(self, name: str, result: Any, length: int) -> None:
@@ -144,29 +144,6 @@ class Evaluator:
         is_fresh = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
         if index is not None and not is_fresh:
             check_index(index, self.index, name)
-
-
-def check_finite(name: str, values: np.ndarray) -> None:
-    """Refuse infinite or undefined values, and those whose squares would be infinite."""
-    if values.size == 0 or (values.min() >= -LARGEST and values.max() <= LARGEST):
-        return
-    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    if bad.any():
-        raise _not_finite(name, int(bad.sum()))
-    raise DataError(
-        f"{quote(name)} has values beyond {LARGEST:g}. If they are codes for missing, replace "
-        "them with NaN; otherwise rescale it."
-    )
-
-
-LARGEST = 1e150
-
-
-def _not_finite(name: str, n_rows: int) -> DataError:
-    return DataError(
-        f"{quote(name)} is infinite or undefined in {count(n_rows, 'row')}, as after the log of "
-        "zero or a division by zero. Drop those rows, or use a transform that is defined there."
-    )
 
 
 def _cleans_text(expression: Expression) -> bool:

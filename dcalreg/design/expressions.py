@@ -3,9 +3,11 @@
 import ast
 import builtins
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import pandas as pd
 
 from dcalreg.design.limits import MAX_CODE_DEPTH
 from dcalreg.design.messages import quote, spelled
@@ -58,7 +60,7 @@ class Expression:
         return eval(self.code, {**OPERATIONS, **self.functions, **values})
 
 
-def read_expression(source: str, table: Table, context: Mapping[str, Any]) -> Expression:
+def read_expression(source: str, table: Table, context: MutableMapping[str, Any]) -> Expression:
     """Parse code from a formula and resolve its names."""
     quoted: dict[str, str] = {}
 
@@ -119,7 +121,7 @@ class _Rewriter(ast.NodeTransformer):
         tree: ast.AST,
         quoted: dict[str, str],
         table: Table,
-        context: Mapping[str, Any],
+        context: MutableMapping[str, Any],
     ) -> None:
         self.expression, self.quoted, self.table, self.context = expression, quoted, table, context
         self.local_names = {
@@ -167,22 +169,33 @@ class _Rewriter(ast.NodeTransformer):
         if (dotted := ast.unparse(node)) in self.table:
             return self._input(dotted)
         self.expression.handles_gaps |= node.attr in _GAP_FUNCTIONS
-        return self.generic_visit(node)
+        return self._frame_column(node.value, node.attr) or self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        key = getattr(node.slice, "value", None)
+        return self._frame_column(node.value, key) or self.generic_visit(node)
+
+    def _frame_column(self, owner: ast.expr, key: Any) -> ast.Name | None:
+        """Read ``df.x`` and ``df["x"]`` as variables, with a role and gaps of their own."""
+        if not isinstance(owner, ast.Name) or owner.id in self.table or not isinstance(key, str):
+            return None
+        frame = self.context.get(owner.id)
+        if not isinstance(frame, pd.DataFrame) or key not in frame.columns:
+            return None
+        if key in self.table and frame[key].equals(self.table.column(key)):
+            return self._input(key)
+        self.context[f"{owner.id}.{key}"] = frame[key]
+        return self._input(f"{owner.id}.{key}")
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if _is_name(node.func, "Q") and len(node.args) == 1:
             return self._input(str(getattr(node.args[0], "value", ast.unparse(node.args[0]))))
-        is_function = isinstance(node.func, ast.Name) and node.func.id not in self.local_names
-        takes_rows = is_function and getattr(node.func, "id", "") in ("C", "I", "log", "scale")
-        if isinstance(node.func, ast.Name) and is_function:
+        if isinstance(node.func, ast.Name) and node.func.id not in self.local_names:
             self.expression.handles_gaps |= node.func.id in _GAP_FUNCTIONS
             node.func = self._function(node.func)
         else:
             node.func = self.visit(node.func)
-        node.args = [
-            self.operand(argument) if takes_rows and place == 0 else self.visit(argument)
-            for place, argument in enumerate(node.args)
-        ]
+        node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if _is_name(node.func, "C") and node.args and isinstance(node.args[0], ast.Name):
             self.expression.exact.add(node.args[0].id)

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from dcalreg.design.containers import as_series
-from dcalreg.design.evaluation import check_finite
 from dcalreg.design.limits import MAX_ARMS
 from dcalreg.design.messages import quote
 from dcalreg.design.record import Factor
@@ -13,7 +12,7 @@ from dcalreg.design.roles import MOST_COLUMNS, Roles, split_option
 from dcalreg.design.scope import Scope
 from dcalreg.design.terms import Atom
 from dcalreg.design.text import check_grouping
-from dcalreg.design.variables import Variable
+from dcalreg.design.variables import Variable, check_codes, label, read_variable
 from dcalreg.errors import DataError
 
 
@@ -34,6 +33,28 @@ def option_atoms(roles: Roles, scope: Scope) -> dict[str, list[Atom]]:
     return found
 
 
+def option_columns(options: dict[str, list[Atom]], scope: Scope) -> set[str]:
+    """The columns that the options name, or hold a copy of, as ``weights=data["w"]`` does."""
+    atoms = [atom for atoms in options.values() for atom in atoms]
+    names = {atom.name for atom in atoms if atom.kind == "name"}
+    for atom in atoms:
+        given = None if atom.kind == "name" else scope.variable(atom)
+        if given is None or given.gaps.all():
+            continue
+        rows = np.flatnonzero(~given.gaps)
+        # One row rules out nearly every column at a glance.
+        first = label(given.decoded()[rows[0]])
+        cells = scope.table.frame.iloc[[rows[0]]].to_numpy(dtype=object)[0]
+        for name, cell in zip(scope.table.names, cells, strict=True):
+            if label(cell) == first:
+                column = read_variable(scope.table.column(name), name)
+                if not column.gaps[rows].any() and np.array_equal(
+                    column.decoded()[rows].astype(object), given.decoded()[rows].astype(object)
+                ):
+                    names.add(name)
+    return names
+
+
 def part_name(part: Any, option: str, place: int, n_parts: int) -> str:
     """A Series' own name, or else the option's."""
     name = getattr(part, "name", None)
@@ -45,8 +66,7 @@ def part_name(part: Any, option: str, place: int, n_parts: int) -> str:
 def as_factor(variable: Variable, option: str) -> Factor:
     """Complete rows as a checked grouping."""
     name = quote(variable.name)
-    if variable.kind == "number":
-        check_finite(variable.name, variable.values)
+    check_codes(variable)
     check_grouping(variable)
     factor = variable.as_levels()
     labels = factor.labels()

@@ -94,7 +94,9 @@ def _parts(value: Any, option: str) -> list[Any]:
         if all(isinstance(item, str) or pd.api.types.is_list_like(item) for item in value):
             return [part for item in value for part in _parts(item, option)]
         return [value]
-    shape = getattr(value, "shape", (len(value),) if isinstance(value, range) else ())
+    shape: tuple[int, ...] = getattr(
+        value, "shape", (len(value),) if isinstance(value, range) else ()
+    )
     if len(shape) == 1:
         return [value]
     if len(shape) == 2 and shape[1] > 0:

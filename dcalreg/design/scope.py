@@ -1,5 +1,6 @@
 """The variables that a model reads, before and after incomplete rows are dropped."""
 
+from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,10 +31,12 @@ class Scope:
     """Finds what a name stands for: a column first, then one of the caller's variables."""
 
     def __init__(self, table: Table, context: Mapping[str, Any]) -> None:
-        self.table, self.context = table, context
+        self.table = table
+        self.context: ChainMap[str, Any] = ChainMap({}, context)  # type: ignore[arg-type]
         self.expressions: dict[Atom, Expression] = {}
         self._variables: dict[Atom, Variable] = {}
         self._matrices: dict[str, Any] = {}
+        self._whole: set[str] = set()
 
     def make_atom(self, token: Token) -> Atom:
         """The atom for a name or a piece of code. Unknown names are refused."""
@@ -88,8 +91,11 @@ class Scope:
                 yield atom.name, array.sp_index.indices[pd.isna(array.sp_values)]
             elif (variable := self.variable(atom)) is not None:
                 yield atom.name, np.flatnonzero(variable.gaps)
-            elif isinstance(matrix := self._matrices.get(atom.name), np.ndarray):
-                yield atom.name, np.flatnonzero(np.isnan(matrix).any(axis=1))
+            elif (matrix := self._matrices.get(atom.name)) is not None and (
+                # A function that is handed a frame may read few of its columns.
+                isinstance(matrix, np.ndarray) or atom.name in self._whole
+            ):
+                yield atom.name, np.flatnonzero(pd.isna(matrix).any(axis=1))
         for rows, places, values in self.table.tiles(dense):
             missing = np.isnan(values)
             for j in np.flatnonzero(missing.any(axis=0)):
@@ -98,12 +104,14 @@ class Scope:
     def _sources(self, atom: Atom) -> list[Atom]:
         if atom.kind == "name":
             self._adopt(atom.name, needs_rows=True)
+            self._whole.add(atom.name)
         if atom.kind != "python":
             return [atom]
         expression = self.expressions[atom]
         sources = [Atom("name", name) for name in expression.inputs.values()]
+        has_rows = bool(self.names_in(atom))
         for source in sources:
-            self._adopt(source.name, needs_rows=source.name in expression.operands)
+            self._adopt(source.name, needs_rows=source.name in expression.operands or not has_rows)
             variable = self.variable(source) if expression.handles_gaps else None
             if variable is not None and variable.gaps.any():
                 raise FormulaError(

@@ -9,8 +9,8 @@ from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.design.controls import Controls
 from dcalreg.design.copies import Profile, make_probes
 from dcalreg.design.effects import Effects
-from dcalreg.design.evaluation import LARGEST, check_finite
-from dcalreg.design.messages import Notes, join_some, listing, quote, spelled
+from dcalreg.design.messages import Notes, count, join_some, listing, quote, spelled
+from dcalreg.design.variables import LARGEST, check_finite, label
 from dcalreg.errors import DataError
 
 _ID_NAME = re.compile(
@@ -32,9 +32,13 @@ def screen(
     """Refuse columns that give the answer away, and drop constant and repeated controls."""
     probes = make_probes(len(outcome))
     profile = Profile(controls.matrix, probes)
-    for j in np.flatnonzero(~(profile.size <= LARGEST)):
+    for j in np.flatnonzero(~(profile.size <= LARGEST)).tolist():
         check_finite(controls.names[j], profile.column(j))
     _check_roles(outcome_name, outcome, effects, controls, profile, probes)
+    _warn_of_strays(outcome_name, outcome, notes)
+    for columns in filter(None, (effects.treatments, effects.instruments)):
+        for name, values in zip(columns.names, columns.values.T, strict=True):
+            _warn_of_strays(name, values, notes)
     repeats = profile.repeats(
         np.arange(len(controls.names)) + len(controls.names) * ~controls.always
     )
@@ -61,12 +65,15 @@ def _check_roles(
     profile: Profile,
     probes: FloatArray,
 ) -> None:
-    roles = [("outcome", (outcome_name,), outcome[:, None])]
+    roles: list[tuple[str, tuple[str, ...], FloatArray]] = []
+    roles.append(("outcome", (outcome_name,), outcome[:, None]))
     roles.append(("treatment", effects.treatments.names, effects.treatments.values))
     if effects.instruments is not None:
         roles.append(("instrument", effects.instruments.names, effects.instruments.values))
     if effects.arms is not None and len(effects.arms.levels) > 2:
-        roles.append(("treatment", (effects.arms.name,), effects.arms.codes[:, None] * 1.0))
+        codes = effects.arms.codes[:, None]
+        for recoded in (codes, codes == 0):
+            roles.append(("treatment", (effects.arms.name,), recoded.astype(np.float64)))
     profiles = [Profile(values, probes) for _, _, values in roles]
     for (role, names, _), own in zip(roles, profiles, strict=True):
         _check_distinct(list(names), f"{role}s")
@@ -98,12 +105,27 @@ def _check_distinct(names: list[str], what: str) -> None:
         raise DataError(f"Different {what} share the name {listing(repeated)}. Rename a column.")
 
 
+def _warn_of_strays(name: str, values: FloatArray, notes: Notes) -> None:
+    """One far value in a dummy would turn a binary model into a linear one without a word."""
+    others = values[(values != 0) & (values != 1)]
+    if not 0 < len(others) <= 0.1 * len(values) or others.min() != others.max():
+        return
+    stray = float(others[0])
+    if stray % 1 == 0 and not 0 < stray < 7 and (values == 1).any() and (values == 0).any():
+        notes.warn(
+            f"{quote(name)} is 0 or 1, except for {label(stray)} in {count(len(others), 'row')}. "
+            "If that is a code for missing or a row of totals, replace it with NaN."
+        )
+
+
 def _warn_of_ids(
     names: list[str], profile: Profile, keep: BoolArray, n_source_rows: int, notes: Notes
 ) -> None:
     n_rows = profile.matrix.shape[0]
     whole = keep & (profile.low % 1 == 0) & (profile.high % 1 == 0) & (profile.range > 1)
-    for j in np.flatnonzero(whole):
+    for j in np.flatnonzero(whole).tolist():
+        if names[j].startswith("I("):  # the user has said that it is a quantity
+            continue
         may_count_rows = n_rows >= 20 and n_rows - 1 <= profile.range[j] < n_source_rows
         has_id_name = bool(_ID_NAME.fullmatch(names[j])) or names[j] == "Unnamed: 0"
         if not (may_count_rows or has_id_name) or np.any(profile.column(j) % 1):

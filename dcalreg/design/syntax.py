@@ -13,6 +13,11 @@ SPELLING = (
     "'y ~ [t ~ z] | x1 + x2' with an instrument. Fixed effects go in absorb=."
 )
 
+_QUOTED = r"`[^`]*`" + r"|'(?:\\.|[^'\\])*'" + r'|"(?:\\.|[^"\\])*"'
+_TOKEN = re.compile(rf"(?P<word>[\w.]+)|(?P<quoted>{_QUOTED})|\*\*|%in%|\S")
+_BRACKET = re.compile(_QUOTED + r"|[][(){}]")
+_CHAINED = re.compile(r"(?:\.[\w.]+)?(?=[(\[])")
+
 
 class Token(NamedTuple):
     """``kind`` is "name", "python", "value" or "symbol"."""
@@ -37,29 +42,47 @@ def symbol(text: str) -> Token:
 
 
 def tokenize(text: str) -> list[Token]:
-    """formulaic's tokens, with one operator a token and balanced brackets."""
-    from formulaic.errors import FormulaicError
-    from formulaic.parser.algos.tokenize import tokenize as formulaic_tokens
+    """Names, numbers, pieces of code and single operators, with brackets that balance.
 
+    formulaic's tokenizer reads the same language, but takes over a second for 20,000 terms.
+    """
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {MAX_FORMULA_LENGTH:,}. "
             "Write '.' for all the other columns."
         )
     tokens: list[Token] = []
-    try:
-        for token in formulaic_tokens(text):
-            kind = token.kind.value if token.kind else "operator"
-            if kind in ("operator", "context") or (kind, token.token) == ("value", "."):
-                tokens.extend(map(symbol, re.findall(r"\*\*|^in$|.", token.token)))
-            else:
-                tokens.append(Token(kind, token.token))
-    except FormulaicError as error:
-        # The rest of formulaic's message repeats the formula with terminal colours.
-        reason = str(error).partition("\n")[0]
-        raise FormulaError(f"Cannot read {quote(text)}. {reason}") from None
+    position = 0
+    while match := _TOKEN.search(text, position):
+        word, position = match[0], match.end()
+        if word == "{":
+            position = _end_of_code(text, match.start())
+            tokens.append(Token("python", text[match.end() : position - 1]))
+        elif match["word"] and text.startswith(("(", "["), position) and word != ".":
+            position = _end_of_code(text, position)
+            while chained := _CHAINED.match(text, position):
+                position = _end_of_code(text, chained.end())
+            tokens.append(Token("python", text[match.start() : position]))
+        elif match["word"] and word != ".":
+            tokens.append(Token("name" if word.strip("0123456789.") else "value", word))
+        elif match["quoted"]:
+            tokens.append(Token("name", word[1:-1]) if word[0] == "`" else Token("value", word))
+        elif word in "`'\"":
+            raise FormulaError(f"Cannot read {quote(text)}: a {word} is never closed. Close it.")
+        else:
+            tokens.append(symbol("in" if word == "%in%" else word))
     _check_brackets(tokens, text)
     return tokens
+
+
+def _end_of_code(text: str, start: int) -> int:
+    """The position after the bracket that closes the one at ``start``."""
+    depth = 0
+    for match in _BRACKET.finditer(text, start):
+        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
+        if depth == 0:
+            return match.end()
+    raise FormulaError(f"Cannot read {quote(text)}: a {text[start]!r} is never closed. Close it.")
 
 
 def split_formula(formula: str) -> Parts:

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.design.messages import quote
+from dcalreg.design.messages import count, quote
 from dcalreg.errors import DataError
 
 Kind = Literal["number", "boolean", "text", "category", "date"]
+
+LARGEST = 1e150
 
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
@@ -59,6 +61,16 @@ class Variable:
         """Numbers as float64, copied only if they are of another type."""
         return self.values.astype(np.float64, copy=False)
 
+    def decoded(self) -> np.ndarray:
+        """The numbers, or each row's level as an object."""
+        return self.values if self.levels is None else self.levels.to_numpy(object)[self.values]
+
+    def check_distinct_as_floats(self) -> None:
+        """Refuse long integers, such as ids, that would merge in floating point."""
+        is_long = self.values.dtype.kind in "iu" and np.abs(self.floats()).max() >= 2**53
+        if is_long and len(np.unique(self.floats())) < len(np.unique(self.values)):
+            raise _unreadable(self.name, "integers too long to tell apart in floating point")
+
     def level_list(self) -> list[Any]:
         """The levels as Python objects; empty for numbers."""
         return [] if self.levels is None else self.levels.tolist()
@@ -82,6 +94,38 @@ def label(level: Any) -> str:
 def is_number(value: Any) -> bool:
     """Whether a Python object is a real number or a boolean."""
     return isinstance(value, _NUMBER_TYPES)
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    """Refuse infinite or undefined values, and those whose squares would be infinite."""
+    if values.size == 0 or (values.min() >= -LARGEST and values.max() <= LARGEST):
+        return
+    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if bad.any():
+        raise not_finite(name, int(bad.sum()))
+    raise DataError(
+        f"{quote(name)} has values beyond {LARGEST:g}. If they are codes for missing, replace "
+        "them with NaN; otherwise rescale it."
+    )
+
+
+def check_codes(variable: Variable) -> None:
+    """Check numbers that are about to be read as the names of groups."""
+    if variable.values.dtype.kind == "f":
+        check_finite(variable.name, variable.values)
+        if np.abs(variable.values).max() > 2**53:
+            raise DataError(
+                f"{quote(variable.name)} holds ids too long for floating point, so different ids "
+                "may have merged. Read it with dtype='Int64' or dtype=str."
+            )
+
+
+def not_finite(name: str, n_rows: int) -> DataError:
+    """The error for values that are not numbers to compute with."""
+    return DataError(
+        f"{quote(name)} is infinite or undefined in {count(n_rows, 'row')}, as after the log of "
+        "zero or a division by zero. Drop those rows, or use a transform that is defined there."
+    )
 
 
 def read_variable(series: pd.Series, name: str) -> Variable:
@@ -141,7 +185,10 @@ def _read_numbers(name: str, codes: np.ndarray, found: list[Any]) -> Variable:
         return Variable(name, "boolean", np.array([*found, False])[codes], codes < 0)
     if all(isinstance(v, int | np.integer) and abs(int(v)) < 2**63 for v in found):
         return Variable(name, "number", np.array([*found, 0], np.int64)[codes], codes < 0)
-    floats = np.array([*found, np.nan], np.float64)
+    try:
+        floats = np.array([*found, np.nan], np.float64)
+    except (OverflowError, TypeError):
+        raise _unreadable(name, "values that do not fit in floating point") from None
     large = np.abs(floats[:-1]) >= 2**53
     if len(np.unique(floats[:-1][large])) < large.sum():
         raise _unreadable(name, "numbers too long to tell apart in floating point")
@@ -155,5 +202,5 @@ def _blank(levels: pd.Index) -> BoolArray:
 
 def _unreadable(name: str, content: str) -> DataError:
     return DataError(
-        f"{quote(name)} holds {content}. Convert it to real numbers or to text, or leave it out."
+        f"{quote(name)} holds {content}. Recode it as ordinary numbers or text, or leave it out."
     )
