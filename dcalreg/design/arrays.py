@@ -147,6 +147,11 @@ def _always_names(always: Any, names: list[str], table: Table) -> set[str]:
             raise OptionError(
                 f"always has the position {outside[0]}, but X has columns 0 to {len(names) - 1}."
             )
+        if clash := [j for j in items if str(j) in known and names[j] != str(j)]:
+            raise OptionError(
+                f"always has {clash[0]}, which is the name of one column of X and the position of "
+                f"another. Pass the name as a string, '{clash[0]}', or a boolean mask."
+            )
         return {names[j] for j in items}
     if items == ["."]:
         return known

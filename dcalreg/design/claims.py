@@ -42,6 +42,8 @@ class Claims:
         if len(exogenous) == len(treatments):
             raise two_roles(term_name(treatments[0]), "the treatment", "an instrument")
         self.causes = self._find_causes(treatments) | self._find_causes(instruments)
+        atoms_of_interest = dict.fromkeys(a for term in treatments + instruments for a in term)
+        self._moderators = [atom for atom in atoms_of_interest if atom not in self.causes]
         self._claim([(outcome,)], "the outcome", {outcome})
         self._claim(
             [t for t in treatments if frozenset(t) in exogenous], "a regressor", self.causes
@@ -96,9 +98,12 @@ class Claims:
                 notes.append(sentence)
             else:  # as in I(post * treated), whose parts are usually meant as controls
                 notes.warn(f"{sentence} Type out any that are controls.", FormulaWarning)
-        return [(Atom("name", name),) for name in self._scope.table.names if name not in taken]
+        # With t:C(g), the main effect to control for is C(g), not a slope in g.
+        as_factor = {expressions[a].factor_of: a for a in self._moderators if a in expressions}
+        names = (name for name in self._scope.table.names if name not in taken)
+        return [(as_factor.get(name, Atom("name", name)),) for name in names]
 
-    def check_controls(self, controls: list[Term]) -> None:
+    def check_controls(self, controls: list[Term], notes: Notes) -> None:
         """Refuse controls that are made from the outcome, a treatment or an instrument."""
         used: set[str] = set()
         for atom in dict.fromkeys(atom for term in controls for atom in term):
@@ -111,6 +116,14 @@ class Claims:
                 f"Every variable of the outcome {quote(self._outcome.name)} is also a control. "
                 "Leave out those that the treatment can affect."
             )
+        covered = used | self._option_names | self._owners.keys()
+        for atom in self._moderators:
+            if not self._scope.names_in(atom) <= covered:
+                notes.warn(
+                    f"{quote(atom.name)} is in an interaction but is not a control, so the "
+                    "interaction also picks up its own effect. Add it after the '|'.",
+                    FormulaWarning,
+                )
 
 
 def two_roles(name: str, first: str, second: str) -> FormulaError:

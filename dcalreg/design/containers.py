@@ -57,7 +57,12 @@ def as_columns(values: Any, name: str) -> pd.DataFrame:
         values = values.toarray()
     if isinstance(values, list | tuple):
         # As objects, so that NumPy does not turn [1.5, "."] or [nan, "a"] into text.
-        values = np.array(values, dtype=object)
+        try:
+            values = np.array(values, dtype=object)
+        except ValueError:
+            raise DataError(
+                f"The entries of {quote(name)} differ in shape. Join them with np.column_stack."
+            ) from None
     if library_of(values) in ("pandas", "polars", "pyarrow") or isinstance(
         values, pd.Series | range
     ):

@@ -69,6 +69,12 @@ def design_from_formula(
     """
     parts = split_formula(formula)
     scope, notes = Scope(Table(*as_frame(data)), context), Notes()
+    if scope.table.looks_shifted():
+        notes.warn(
+            f"The last column, {quote(scope.table.names[-1])}, is empty. If the file's rows end "
+            "with a separator, every column has moved by one: read it with index_col=False. "
+            "Otherwise drop the empty column."
+        )
 
     def read(tokens: list[Token], dot: list[Term] | None = None) -> list[Term]:
         return TermReader(scope.table, notes, scope.make_atom, dot).read(tokens)
@@ -92,7 +98,7 @@ def design_from_formula(
         raise OptionError("always='.' marks all the controls, but the formula has none.")
     always = collect(term for tokens in always_tokens for term in read(tokens, controls))
     controls = sorted(collect([*controls, *always.values()]).values(), key=len)
-    claims.check_controls(controls)
+    claims.check_controls(controls, notes)
     plan = Plan(
         outcome, treatments, instruments, claims.causes, controls, set(always), None, formula
     )

@@ -101,6 +101,19 @@ class Table:
                 self.index = index
             check_index(index, self.index, name)
 
+    def looks_shifted(self) -> bool:
+        """Whether read_csv seems to have taken a file's first column as the index.
+
+        It does so when the rows, but not the header, end with a separator. Every name then sits
+        above its neighbour's values, and the last column is empty.
+        """
+        index = self.frame.index
+        # Filtering rows leaves rising integers, which say nothing.
+        is_ordinary = index.dtype.kind == "i" and index.is_monotonic_increasing and index.is_unique
+        if is_ordinary or any(index.names) or not self.names or self.frame.empty:
+            return False
+        return self._dtypes[-1].kind == "f" and bool(self.frame.iloc[:, -1].isna().all())
+
     def unknown(self, name: str) -> FormulaError:
         """The error for a name that is not a column, with the likeliest cause."""
         return FormulaError(f"There is no column {quote(name)} in the data. {self._advice(name)}")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.design.messages import count, quote
+from dcalreg.design.messages import count, listing, quote
 from dcalreg.errors import DataError
 
 Kind = Literal["number", "boolean", "text", "category", "date"]
@@ -166,6 +166,10 @@ def _read_objects(series: pd.Series, name: str) -> Variable:
         raise _unreadable(name, "complex numbers")
     if all(map(is_number, found)):
         return _read_numbers(name, codes, found)
+    if any(isinstance(value, bool | np.bool_) for value in found):
+        raise _unreadable(
+            name, f"booleans mixed with {listing(v for v in found if not is_number(v))}"
+        )
     if all(isinstance(value, _DATE_TYPES) for value in found):
         kind: Kind = "date"
     elif all(isinstance(value, tuple | pd.Interval) for value in found):

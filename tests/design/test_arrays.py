@@ -113,6 +113,11 @@ def test_arrays_that_are_refused(frame, arguments, message):
         from_arrays(*arguments(frame))
 
 
+def test_an_integer_that_is_a_name_and_another_position_is_refused(frame):
+    with pytest.raises(OptionError, match="name of one column of X and the position of another"):
+        from_arrays(frame.y, frame.t, frame[["x", "age"]].set_axis([1, 2], axis=1), always=[1])
+
+
 def test_sparse_input_stays_sparse_and_is_not_shared(frame):
     X = sparse.random_array((N, 5), density=0.3, format="csc", rng=0)
     design = from_arrays(frame.y, frame.t, X)

@@ -35,6 +35,7 @@ G = "g[T.north] g[T.west]"
         ("y ~ t + x | .", "t x", "", f"z age {G}"),
         ("y ~ t + t:x | .", "t t:x", "", f"z age x {G}"),
         ("y ~ t + t:g | g", "t t:g[T.north] t:g[T.west]", "", G),
+        ("y ~ t + t:C(z) | . - g", "t t:C(z)[T.1]", "", "C(z)[T.1] age x"),
         ("y ~ g:t | g + .", "g[east]:t g[north]:t g[west]:t", "", f"{G} z age x"),
         ("y ~ t + I(t*x) | . - g", "t I(t*x)", "", "z age x"),
         ("y ~ I(g == 'west') | .", "I(g=='west')", "", "t z age x"),
@@ -51,6 +52,12 @@ def test_spellings(frame, formula, treatments, instruments, controls):
     assert [name.replace(" ", "") for name in design.treatments.names] == treatments.split()
     assert list(design.instruments.names if design.instruments else ()) == instruments.split()
     assert list(design.control_names) == controls.split()
+
+
+def test_a_moderator_that_is_not_a_control_warns(frame):
+    with pytest.warns(FormulaWarning, match="'x' is in an interaction but is not a control"):
+        build("y ~ t + t:x | age", frame)
+    assert build("y ~ t + t:g | age", frame, absorb="g").notes == ()
 
 
 def test_dot_warns_when_it_leaves_out_the_parts_of_a_treatment(frame):
@@ -110,7 +117,7 @@ def test_treatments_with_several_levels(frame):
 
 def test_a_labelled_treatment_interacts_as_its_indicator(frame):
     labelled = frame.assign(t=frame.t.map({0: "b", 1: "a"}))
-    formula = "y ~ t + t:x + age | 1"
+    formula = "y ~ t + t:x + age | x"
     assert_same(build(formula, labelled, baseline="b"), build(formula, frame))
 
 
