@@ -1,1 +1,58 @@
-"""Double Calibration for applied economists."""
+"""Double Calibration for applied economists.
+
+>>> from dcalreg import DCal
+>>> results = DCal.from_formula("y ~ t | x1 + x2", data).fit()  # doctest: +SKIP
+>>> print(results.summary())  # doctest: +SKIP
+"""
+
+from dcalreg._version import __version__
+from dcalreg.calibration.tuning import Tuning
+from dcalreg.errors import (
+    CalibrationWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DCalWarning,
+    FewClustersWarning,
+    FormulaError,
+    FormulaWarning,
+    OptionError,
+    OverlapWarning,
+    SolverError,
+    StorageError,
+    WeakInstrumentWarning,
+)
+from dcalreg.models.choose import DCal
+from dcalreg.models.discrete import DCalATE, DCalLATE
+from dcalreg.models.linear import DCalPLIV, DCalPLM
+from dcalreg.results.compare import compare
+from dcalreg.results.plots import plot_coefficients
+from dcalreg.results.results import DCalResults
+from dcalreg.results.storage import load
+
+__all__ = [
+    "CalibrationWarning",
+    "ConvergenceWarning",
+    "DCal",
+    "DCalATE",
+    "DCalLATE",
+    "DCalPLIV",
+    "DCalPLM",
+    "DCalResults",
+    "DCalWarning",
+    "DataError",
+    "DataWarning",
+    "FewClustersWarning",
+    "FormulaError",
+    "FormulaWarning",
+    "OptionError",
+    "OverlapWarning",
+    "SolverError",
+    "StorageError",
+    "Tuning",
+    "WeakInstrumentWarning",
+    "__version__",
+    "compare",
+    "load",
+    "plot_coefficients",
+]

@@ -1,5 +1,6 @@
 """The paper's calibration operator (its equation 3), for a convex objective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,6 +17,7 @@ Solver = Literal["auto", "cvxpy"]
 
 # A constraint counts as met within this many standard deviations of its test function.
 MET = 1e-6
+_STATUSES = ("not needed", "optimal", "feasible", "not converged", "infeasible")
 
 
 @dataclass(frozen=True)
@@ -131,10 +133,25 @@ class Program:
         try:
             problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
         except cp.SolverError as error:
-            raise SolverError(f"cvxpy failed on a calibration program; try solver='auto'. {error}") from error
+            raise SolverError(
+                f"cvxpy failed on a calibration program; try solver='auto'. {error}"
+            ) from error
         if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
             return None
         if x.value is None or eta.value is None or slack.value is None:
-            raise SolverError(f"cvxpy ended a calibration program as {problem.status!r}; try solver='auto'.")
+            raise SolverError(
+                f"cvxpy ended a calibration program as {problem.status!r}; try solver='auto'."
+            )
         values = np.clip(x.value, self.lower, self.upper)
         return values, max(float(eta.value), 0.0), slack.value, problem.status == cp.OPTIMAL
+
+
+def worst_of(solved: Sequence[Calibrated], values: FloatArray) -> Calibrated:
+    """One report for a program that was solved several times, with their combined values."""
+    return Calibrated(
+        values,
+        max((each.status for each in solved), key=_STATUSES.index, default="not needed"),
+        max((each.initial for each in solved), default=0.0),
+        max((each.tolerance for each in solved), default=0.0),
+        max((each.violation for each in solved), default=0.0),
+    )

@@ -67,6 +67,12 @@ class DenseMatrix:
     def scale_columns(self, factor: FloatArray) -> "DenseMatrix":
         return DenseMatrix(self.by_column * factor[:, None])
 
+    def combine_rows(self, combination: sparse.csr_array) -> "DenseMatrix":
+        """``combination @ self``, such as sums within clusters."""
+        step = max(_BLOCK_ENTRIES // self.shape[0], 1)
+        blocks = [self.by_column[j : j + step].T for j in range(0, self.shape[1], step)]
+        return DenseMatrix(np.concatenate([(combination @ block).T for block in blocks]))
+
     def to_array(self) -> FloatArray:
         return self.by_column.T
 
@@ -131,6 +137,11 @@ class SparseMatrix:
     def scale_columns(self, factor: FloatArray) -> "SparseMatrix":
         stored = self.stored @ sparse.diags_array(factor, format="csc")
         return SparseMatrix(stored, self.left, self.right * factor[:, None])
+
+    def combine_rows(self, combination: sparse.csr_array) -> "SparseMatrix":
+        """``combination @ self``, such as sums within clusters."""
+        stored = (combination @ self.stored).tocsc()
+        return SparseMatrix(stored, combination @ self.left, self.right)
 
     def to_array(self) -> FloatArray:
         return self.stored.toarray() + self.left @ self.right.T

@@ -73,15 +73,19 @@ class ElasticNet:
         gradient = self.matrix.transpose_times(weights * slope)
         penalised = self.loadings > 0
         steepest = np.abs(gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
-        # Ridge has no level at which the fit is empty, so it starts where the fit nearly is.
-        level = max(float(steepest), 1e-12) / max(self.l1_ratio, 1e-2)
+        # Near ridge the fit is empty only at an enormous level, so start where it nearly is.
+        mixing = max(self.l1_ratio, 1e-2)
+        level = max(float(steepest), 1e-12) / mixing
         yield PathPoint(level, coef, values)
-        for _ in range(_PATH_LENGTH + (20 if self.l1_ratio < 0.1 else 0)):
+        for _ in range(_PATH_LENGTH + int(np.log(mixing) / np.log(_PATH_RATIO))):
             level *= _PATH_RATIO
             penalty = self.penalty(level)
             curvature = weights * curvature
             trial = np.stack(
-                [self._step(*fit, penalty, level) for fit in zip(coef, gradient, curvature, strict=True)]
+                [
+                    self._step(*fit, penalty, level)
+                    for fit in zip(coef, gradient, curvature, strict=True)
+                ]
             )
             before = _objectives(weights, values, coef, penalty)
             for _ in range(30):

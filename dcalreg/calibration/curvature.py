@@ -1,0 +1,90 @@
+"""Smooth functions of the propensity, and how much of the outcome's residual they explain.
+
+Balancing the controls removes the bias that is linear in them. When the outcome model is wrong,
+most of what remains comes from curvature along the propensity index.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from dcalreg._typing import FloatArray, IntArray
+
+# Bumps one standard deviation wide, out to where a normal variable has 1% of its mass left.
+_CENTRES = np.linspace(-2.5, 2.5, 12)[:, None]
+_SIGNAL_GRID = np.r_[0.0, np.logspace(-4, 1, 61)][:, None]
+_FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Functions of shape (k, n), with mean 0 and total variance 1 over the target rows.
+
+    ``signals`` has, for each outcome, the empirical-Bayes variance of their coefficients as a
+    share of the variance of its noise.
+    """
+
+    functions: FloatArray
+    signals: FloatArray
+
+
+def find_curvature(
+    chance: FloatArray,
+    rows: IntArray,
+    weights: FloatArray,
+    target_mass: FloatArray,
+    residuals: FloatArray,
+) -> Curvature | None:
+    """The curvature in an arm's residuals, shape (outcomes, arm rows); None if they show none."""
+    index = special.logit(np.clip(chance, 1e-9, 1 - 1e-9))
+    # Odds relative to the arm's share keep the scale informative for a rare arm too.
+    position = special.expit(index - special.logit(weights[rows].sum() / weights.sum()))
+    position -= target_mass @ position
+    spread = np.sqrt(target_mass @ position**2)
+    if spread < 0.01 or rows.size < _FEWEST_ROWS:
+        return None
+    bumps = np.exp(-np.square(np.clip(position / spread, -2.5, 2.5) - _CENTRES))
+    bumps -= (bumps @ target_mass)[:, None]
+    variances, axes = np.linalg.eigh((bumps * target_mass) @ bumps.T)
+    functions = (axes[:, variances > 1e-3 * variances[-1]].T / np.sqrt(variances.sum())) @ bumps
+
+    # A straight line in the index is balanced with the controls, so it is no evidence.
+    root = np.sqrt(weights[rows] / weights[rows].mean())
+    line, _ = np.linalg.qr(np.column_stack([root, root * index[rows]]))
+    curves, noise = functions[:, rows] * root, residuals * root
+    curves -= curves @ line @ line.T
+    noise -= noise @ line @ line.T
+    signals = np.array([_signal(curves, outcome) for outcome in noise])
+    return Curvature(functions, signals) if signals.any() else None
+
+
+def fit_curvature(
+    curvature: Curvature, rows: IntArray, weights: FloatArray, residuals: FloatArray, price: float
+) -> tuple[FloatArray, FloatArray]:
+    """The ridge regression that balancing these functions amounts to.
+
+    Returns its fit on all rows, and its leave-one-out residuals on the arm's rows.
+    """
+    design = np.vstack([np.ones(curvature.functions.shape[1]), curvature.functions])
+    seen = design[:, rows]
+    weighted = seen * (weights / weights.mean())
+    ridge = np.r_[0.0, np.full(len(curvature.functions), 1 / (price * curvature.signals.max()))]
+    smoother = np.linalg.solve(weighted @ seen.T + np.diag(ridge), weighted)
+    fitted = residuals @ smoother.T @ design
+    leverage = (smoother * seen).sum(axis=0)
+    return fitted, (residuals - fitted[:, rows]) / (1 - leverage)
+
+
+def _signal(curves: FloatArray, noise: FloatArray) -> float:
+    """Maximise the restricted likelihood of a random-coefficient regression."""
+    total = noise @ noise
+    if total == 0:
+        return 0.0
+    sizes, axes = np.linalg.eigh(curves @ curves.T)
+    shrunk = _SIGNAL_GRID * np.maximum(sizes, 0.0)
+    explained = (_SIGNAL_GRID * (axes.T @ (curves @ noise)) ** 2 / (1 + shrunk)).sum(axis=1)
+    left = np.maximum(1 - explained / total, 1e-12)
+    deviance = (noise.size - 2) * np.log(left) + np.log1p(shrunk).sum(axis=1)
+    # A tie, as when the propensity takes only two values, must not be broken by rounding.
+    return float(_SIGNAL_GRID[np.argmax(deviance <= deviance.min() + 1e-7), 0])

@@ -1,0 +1,174 @@
+"""The convex weight programs: an arm's weights, and the residuals of the linear models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcalreg._typing import BoolArray, FloatArray, IntArray
+from dcalreg.calibration.curvature import Curvature
+from dcalreg.calibration.operator import Calibrated, Program, Solver
+from dcalreg.calibration.tuning import Tuning
+from dcalreg.nuisance.features import CONSTANT, Features
+from dcalreg.solvers.matrix import Matrix, side_by_side
+
+
+@dataclass(frozen=True)
+class _Tests:
+    """A block of test functions on the program's rows. ``exact`` ones have no tolerance."""
+
+    matrix: Matrix | FloatArray
+    target: FloatArray
+    scale: FloatArray
+    exact: BoolArray
+    give: float = 0.0
+
+
+def calibrate_weights(
+    features: Features,
+    rows: IntArray,
+    target: FloatArray,
+    initial: FloatArray,
+    *,
+    slopes: Sequence[FloatArray] = (),
+    corrections: Sequence[FloatArray] = (),
+    curvature: Curvature | None = None,
+    tuning: Tuning,
+    solver: Solver,
+) -> Calibrated:
+    """Weights for an arm's rows, near ``initial``, that make them resemble the target rows.
+
+    ``target`` is 1 on the target rows and 0 elsewhere. The test functions are the controls, their
+    products with each of ``slopes``, the outcome ``corrections``, and the curvature's functions.
+    """
+    mass = features.mass / (features.mass @ target)
+    target_mass = mass * target
+    n_target = 1 / (target_mass @ target_mass)
+    controls = features.matrix.take_rows(rows)
+    movable = ~constant_columns(controls, mass[rows])
+    if not movable.all():
+        # No weights can balance these, and trying would loosen the tolerance for all the rest.
+        controls = controls.take_columns(np.flatnonzero(movable))
+    means = features.matrix.transpose_times(target_mass)[movable]
+    blocks = [_Tests(controls, means, np.ones(means.size), features.free[movable])]
+    for slope in slopes:
+        slope = slope / np.sqrt(features.mass @ slope**2)
+        means = features.matrix.transpose_times(target_mass * slope)[movable]
+        scale = np.sqrt(features.matrix.squares(features.mass * slope**2)[movable])
+        products = controls.scale_rows(slope[rows])
+        blocks.append(_Tests(products, means, np.maximum(scale, 1e-3), np.zeros(means.size, bool)))
+    blocks += _vector_tests(corrections, features.mass, rows, target_mass)
+    if curvature is not None:
+        k = len(curvature.functions)
+        give = 1 / np.sqrt(tuning.curvature_price * n_target * curvature.signals.max())
+        functions = curvature.functions[:, rows]
+        blocks.append(_Tests(functions, np.zeros(k), np.ones(k), np.zeros(k, bool), give))
+
+    mean_weight = 1 / mass[rows].sum()
+    cap = tuning.max_weight or max(np.sqrt(n_target), 5 * mean_weight)
+    start = np.minimum(initial, cap)
+    centre = np.full(rows.size, mean_weight) if tuning.distance == "norm" else start
+    # The floor lets rows that the propensity all but rules out still help with exact balance.
+    gain = (
+        np.maximum(start, 1e-4 * mean_weight) if tuning.distance == "chi2" else np.ones(rows.size)
+    )
+    program = replace(
+        _program(blocks, mass[rows], centre, gain, n_target, tuning), lower=0, upper=cap
+    )
+    solved = _solve(program, initial, n_target, tuning, solver)
+    if solved.status == "infeasible" and tuning.max_weight is None:
+        # Exact balance was asked for, and the cap was not.
+        return _solve(replace(program, upper=np.inf), initial, n_target, tuning, solver)
+    return solved
+
+
+def calibrate_residual(
+    features: Features,
+    residual: FloatArray,
+    slope: FloatArray,
+    *,
+    fitted: Sequence[FloatArray],
+    corrections: Sequence[FloatArray],
+    tuning: Tuning,
+    solver: Solver,
+) -> Calibrated:
+    """Move a treatment's residual until it is nearly orthogonal to the controls and corrections.
+
+    It is made exactly orthogonal to the ``fitted`` treatments, which takes the initial estimate of
+    the coefficient out of the final one. ``slope`` is the derivative of the treatment's link.
+    """
+    n, p = features.matrix.shape
+    everywhere, nothing = np.arange(n), np.zeros(n)
+    blocks = [_Tests(features.matrix, np.zeros(p), np.ones(p), features.free)]
+    blocks += _vector_tests(corrections, features.mass, everywhere, nothing)
+    blocks += _vector_tests(fitted, features.mass, everywhere, nothing, exact=True)
+    unit = np.sqrt(features.mass @ residual**2)
+    gain = np.maximum(slope / (features.mass @ slope), 1e-4)
+    gain = gain if tuning.distance == "chi2" else np.ones(n)
+    n_rows = features.effective_rows
+    program = _program(blocks, features.mass, residual / unit, gain, n_rows, tuning)
+    solved = _solve(program, program.centre, n_rows, tuning, solver)
+    return replace(solved, values=solved.values * unit)
+
+
+def constant_columns(controls: Matrix, mass: FloatArray) -> BoolArray:
+    """The columns, other than the intercept, that do not vary on these rows."""
+    mass = mass / mass.sum()
+    squares = controls.squares(mass)
+    constant = squares - controls.transpose_times(mass) ** 2 <= CONSTANT * np.maximum(squares, 1)
+    constant[0] = False
+    return constant
+
+
+def _vector_tests(
+    vectors: Sequence[FloatArray],
+    mass: FloatArray,
+    rows: IntArray,
+    target_mass: FloatArray,
+    exact: bool = False,
+) -> list[_Tests]:
+    """Each vector, standardised, as a test function. Constant ones repeat the intercept."""
+    blocks = []
+    for vector in vectors:
+        centred = vector - mass @ vector
+        spread = np.sqrt(mass @ centred**2)
+        if spread > 1e-7 * np.abs(vector).max():
+            test = centred[None] / spread
+            blocks.append(_Tests(test[:, rows], test @ target_mass, np.ones(1), np.array([exact])))
+    return blocks
+
+
+def _program(
+    blocks: list[_Tests],
+    mass: FloatArray,
+    centre: FloatArray,
+    gain: FloatArray,
+    n_rows: float,
+    tuning: Tuning,
+) -> Program:
+    give = np.concatenate([np.full(block.scale.size, block.give) for block in blocks])
+    shared = ~np.concatenate([block.exact for block in blocks]) & (give == 0)
+    return Program(
+        tests=side_by_side([block.matrix for block in blocks]),
+        mass=mass,
+        centre=centre,
+        gain=gain,
+        target=np.concatenate([block.target for block in blocks]),
+        scale=np.concatenate([block.scale for block in blocks]),
+        bound=np.zeros(give.size),
+        share=shared / np.sqrt(tuning.imbalance_price * n_rows),
+        give=give,
+    )
+
+
+def _solve(
+    program: Program, initial: FloatArray, n_rows: float, tuning: Tuning, solver: Solver
+) -> Calibrated:
+    before = np.abs(program.moments(initial))[program.give == 0]
+    threshold = tuning.balance_tolerance * np.sqrt(np.log(max(before.size, 2)) / n_rows)
+    only_intercept_is_exact = np.count_nonzero(program.share + program.give == 0) == 1
+    if only_intercept_is_exact and np.mean(before > threshold) < tuning.skip_share:
+        return Calibrated(initial, "not needed", before.max(), threshold, 0.0)
+    solved = program.solve(solver)
+    values = initial if solved.status == "infeasible" else solved.values
+    return replace(solved, values=values, initial=float(before.max()))

@@ -1,0 +1,228 @@
+"""Partially linear regressions of some outcomes on the same regressors (section 4.1).
+
+The partially linear model is one of these. Its instrumental version is a ratio of several.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcalreg._typing import FloatArray
+from dcalreg.calibration.operator import Calibrated
+from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
+from dcalreg.calibration.weights import calibrate_residual
+from dcalreg.errors import DataError, OverlapWarning
+from dcalreg.estimators.output import FitReport, ProgramReport
+from dcalreg.estimators.setting import Recipe, Setting, Variable, report_program
+from dcalreg.nuisance.crossfit import Prediction, Regression
+from dcalreg.nuisance.features import Features
+from dcalreg.solvers.within import Within
+
+# The share of a regressor's variance that must survive the controls. A lasso never fits exactly,
+# so an exact dependence leaves it more than it leaves least squares.
+_LEAST_LEFT = 1e-11
+_LEAST_LEFT_BY_LASSO = 1e-5
+_LITTLE_LEFT = 0.005
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """k outcomes and m regressors, with any fixed effects already removed by ``within``."""
+
+    outcomes: tuple[Variable, ...]
+    regressors: tuple[Variable, ...]
+    within: Within | None = None
+
+    @property
+    def outcome_values(self) -> FloatArray:
+        return np.stack([variable.values for variable in self.outcomes])
+
+    @property
+    def regressor_values(self) -> FloatArray:
+        return np.stack([variable.values for variable in self.regressors])
+
+
+@dataclass(frozen=True)
+class LinearFit:
+    """The coefficients (k, m) solve ``multipliers`` times ``residuals`` having mean zero.
+
+    Attributes
+    ----------
+    outcome_means, corrections
+        The initial fits of each outcome on the controls, and program 6's additions; (k, n).
+    regressor_means, instruments
+        The initial fits of each regressor, and its calibrated residual; (m, n).
+    multipliers
+        The Riesz representers, shape (m, n): a coefficient's influence values are its multiplier
+        times its outcome's residual times the sampling weight.
+    """
+
+    coefficients: FloatArray
+    multipliers: FloatArray
+    residuals: FloatArray
+    outcome_means: FloatArray
+    corrections: FloatArray
+    regressor_means: FloatArray
+    instruments: FloatArray
+    programs: tuple[ProgramReport, ...]
+    fits: tuple[FitReport, ...]
+
+
+def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
+    """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments."""
+    features, recipe = setting.features, setting.recipe
+    predictions = setting.fitter.predict(linear_regressions(features, system))
+    outcome_means, regressor_means = conditional_means(features, system, predictions)
+    means = [*outcome_means, *regressor_means]
+    fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))
+    outcomes = system.outcome_values - outcome_means
+    regressors = system.regressor_values - regressor_means
+    check_variation(setting, system, regressors)
+
+    corrections, instruments, programs = np.zeros_like(outcomes), regressors, []
+    slopes = [
+        v.link.slope_at(mean) for v, mean in zip(system.regressors, regressor_means, strict=True)
+    ]
+    run = setting.fitter.workers.map
+    if recipe.method != "aipw":
+        _, _, residuals = solve_moments(features.mass, regressors, regressors, outcomes)
+        slope = np.mean([each / (features.mass @ each) for each in slopes], axis=0)
+        solved = run(_correct, features, [(row, slope, recipe) for row in residuals], "Calibration")
+        corrections = _within(system, np.stack([each.values for each in solved]))
+        programs += _reports("outcome", system.outcomes, solved)
+    if recipe.method == "dcal":
+        exact = list(regressor_means)
+        tasks = [
+            (*pair, exact, corrections, recipe) for pair in zip(regressors, slopes, strict=True)
+        ]
+        solved = run(_calibrate, features, tasks, "Calibration")
+        instruments = np.stack([each.values for each in solved])
+        programs += _reports("weights", system.regressors, solved)
+    return LinearFit(
+        *solve_moments(features.mass, instruments, regressors, outcomes - corrections),
+        outcome_means,
+        corrections,
+        regressor_means,
+        instruments,
+        tuple(programs),
+        fits,
+    )
+
+
+def linear_regressions(features: Features, system: LinearSystem) -> list[Regression]:
+    """The outcomes' regressions, then the regressors'.
+
+    An outcome's lasso includes the regressors, unpenalised. It is what remains, the controls' own
+    effect, that the method needs to be sparse.
+    """
+    beside = _standardised(features, system.regressor_values, system)
+    regressions = [
+        Regression(v.name, v.values, v.link, None, v.learner, v.option)
+        for v in (*system.outcomes, *system.regressors)
+    ]
+    for position, outcome in enumerate(system.outcomes):
+        if outcome.learner is None:
+            regressions[position] = replace(regressions[position], beside=beside)
+    return regressions
+
+
+def conditional_means(
+    features: Features, system: LinearSystem, predictions: list[Prediction]
+) -> tuple[FloatArray, FloatArray]:
+    """The fitted means, given the controls alone, of the outcomes and of the regressors."""
+    k = len(system.outcomes)
+    regressor_means = np.stack([prediction.mean for prediction in predictions[k:]])
+    expected = _standardised(features, regressor_means, system)
+    outcome_means = np.stack(
+        [
+            p.mean if p.beside is None else p.mean + (p.beside * expected).sum(0)
+            for p in predictions[:k]
+        ]
+    )
+    # Folds have their own coefficients, so their predictions stray back into the fixed effects.
+    return _within(system, outcome_means), _within(system, regressor_means)
+
+
+def solve_moments(
+    mass: FloatArray, instruments: FloatArray, regressors: FloatArray, outcomes: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Exactly identified instrumental variables: coefficients, multipliers and residuals."""
+    instruments = instruments / np.sqrt(instruments**2 @ mass)[:, None]
+    multipliers = np.linalg.solve((instruments * mass) @ regressors.T, instruments)
+    coefficients = outcomes @ (multipliers * mass).T
+    return coefficients, multipliers, outcomes - coefficients @ regressors
+
+
+def check_variation(setting: Setting, system: LinearSystem, residuals: FloatArray) -> None:
+    """Refuse regressors that the controls, or the other regressors, reproduce."""
+    mass, values = setting.features.mass, system.regressor_values
+    scaled = residuals / np.sqrt((values - (values @ mass)[:, None]) ** 2 @ mass)[:, None]
+    variances, axes = np.linalg.eigh((scaled * mass) @ scaled.T)
+    involved = [
+        v.name for v, part in zip(system.regressors, axes[:, 0], strict=True) if abs(part) > 0.01
+    ]
+    subject = " and ".join(map(repr, involved))
+    others = "one another and the controls" if len(involved) > 1 else "the controls"
+    if variances[0] < (_LEAST_LEFT_BY_LASSO if _penalised(setting) else _LEAST_LEFT):
+        raise DataError(
+            f"{subject} can be reproduced from {others}, so no variation is left to estimate an "
+            "effect from. Remove the terms that duplicate it."
+        )
+    if variances[0] < _LITTLE_LEFT and _penalised(setting) and len(involved) == 1:
+        setting.caution(
+            f"Poor overlap: the controls explain {1 - variances[0]:.2%} of the variance of "
+            f"{subject}. Check that none of them is a copy or a consequence of it.",
+            OverlapWarning,
+        )
+
+
+def _correct(
+    features: Features, residual: FloatArray, slope: FloatArray, recipe: Recipe
+) -> Calibrated:
+    ones = np.ones(features.n_rows)
+    moments = OutcomeMoments(residual, ones, ones, slope)
+    return calibrate_outcome(
+        features, moments, recipe.halvings, recipe.blocks, recipe.tuning, recipe.solver
+    )
+
+
+def _calibrate(
+    features: Features,
+    residual: FloatArray,
+    slope: FloatArray,
+    fitted: list[FloatArray],
+    corrections: FloatArray,
+    recipe: Recipe,
+) -> Calibrated:
+    return calibrate_residual(
+        features,
+        residual,
+        slope,
+        fitted=fitted,
+        corrections=list(corrections),
+        tuning=recipe.tuning,
+        solver=recipe.solver,
+    )
+
+
+def _reports(
+    program: str, variables: tuple[Variable, ...], solved: list[Calibrated]
+) -> list[ProgramReport]:
+    return [
+        report_program(program, v.name, each) for v, each in zip(variables, solved, strict=True)
+    ]
+
+
+def _penalised(setting: Setting) -> bool:
+    return not setting.features.free.all() and setting.recipe.rule != 0
+
+
+def _standardised(features: Features, values: FloatArray, system: LinearSystem) -> FloatArray:
+    """Values of the regressors, on the scale on which the observed ones have variance one."""
+    observed = system.regressor_values
+    mean = (observed @ features.mass)[:, None]
+    return (values - mean) / np.sqrt((observed - mean) ** 2 @ features.mass)[:, None]
+
+
+def _within(system: LinearSystem, vectors: FloatArray) -> FloatArray:
+    return vectors if system.within is None else system.within(vectors)

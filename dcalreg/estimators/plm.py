@@ -1,0 +1,82 @@
+"""The coefficients of the partially linear model, Y = T tau + g(X) + noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcalreg._typing import FloatArray
+from dcalreg.estimators.linear import LinearFit, LinearSystem
+from dcalreg.estimators.methods import estimate_linear
+from dcalreg.estimators.output import Balance, BiasScale, EffectiveSize, Estimates, Fit
+from dcalreg.estimators.setting import Setting
+
+
+def partially_linear(setting: Setting, system: LinearSystem) -> Fit:
+    fit = estimate_linear(setting, system)
+    features = setting.features
+    names = tuple(treatment.name for treatment in system.regressors)
+    effects = linear_estimates(setting, names, fit.coefficients[0], fit.multipliers, fit.residuals)
+    mass, weights = features.mass, features.weights[:, None]
+    squares = np.broadcast_to(fit.residuals**2, fit.multipliers.shape).T
+    noise, riesz = mass @ squares, fit.multipliers**2 @ mass
+    bias_scale = BiasScale(
+        replace(effects, params=noise, influence=(squares - noise) * weights, classical=None),
+        replace(
+            effects,
+            params=riesz,
+            influence=(riesz - fit.multipliers.T**2) * weights,
+            classical=None,
+        ),
+    )
+    return replace(with_linear_evidence(setting, system, fit, effects), bias_scale=bias_scale)
+
+
+def linear_estimates(
+    setting: Setting,
+    names: tuple[str, ...],
+    coefficients: FloatArray,
+    multipliers: FloatArray,
+    residuals: FloatArray,
+) -> Estimates:
+    """Estimates for each outcome's residuals (k, n) with each multiplier (m, n), in that order."""
+    features = setting.features
+    influence = (residuals[:, None] * multipliers * features.weights).reshape(len(names), -1).T
+    second_moments = [(each * features.mass) @ each.T for each in (residuals, multipliers)]
+    classical = np.kron(*second_moments) / features.n_rows
+    return Estimates(names, coefficients, influence, features.n_free + len(multipliers), classical)
+
+
+def with_linear_evidence(
+    setting: Setting, system: LinearSystem, fit: LinearFit, effects: Estimates
+) -> Fit:
+    """Add the fits, the calibrated residuals, and their correlations with the controls."""
+    features, nuisance, balance, sizes = setting.features, {}, [], []
+    for outcome, mean, correction in zip(
+        system.outcomes, fit.outcome_means, fit.corrections, strict=True
+    ):
+        nuisance[f"E[{outcome.name}]"] = mean
+        nuisance[f"E[{outcome.name}] calibrated"] = mean + correction
+    for regressor, mean, residual in zip(
+        system.regressors, fit.regressor_means, fit.instruments, strict=True
+    ):
+        nuisance[f"E[{regressor.name}]"] = mean
+        nuisance[f"E[{regressor.name}] calibrated"] = regressor.values - residual
+        stages = np.stack([regressor.values, regressor.values - mean, residual])
+        stages -= (stages @ features.mass)[:, None]
+        stages /= np.sqrt(stages**2 @ features.mass)[:, None]
+        correlations = features.matrix.transpose_times(stages * features.mass)[:, 1:]
+        balance.append(Balance(regressor.name, *correlations))
+        # A row's part in the coefficient is its squared residual (Aronow and Samii 2016).
+        part = features.mass * stages[2] ** 2
+        sizes.append(EffectiveSize(regressor.name, features.n_rows, 1 / (part @ part)))
+    names = [regressor.name for regressor in system.regressors]
+    return Fit(
+        effects,
+        nuisance=nuisance,
+        weights=dict(zip(names if names[1:] else ["weight"], fit.instruments, strict=True)),
+        propensity=dict(zip(names, fit.regressor_means, strict=True)),
+        programs=fit.programs,
+        fits=fit.fits,
+        balance=tuple(balance),
+        sizes=tuple(sizes),
+    )

@@ -1,0 +1,319 @@
+"""What the four models share: reading a formula, and the course of a fit."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from dcalreg._parallel import Workers
+from dcalreg._typing import IntArray
+from dcalreg.calibration.operator import Solver
+from dcalreg.calibration.tuning import Tuning
+from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
+from dcalreg.errors import CalibrationWarning, DataError, DCalWarning, warn
+from dcalreg.estimators.groups import join_groups
+from dcalreg.estimators.output import Fit
+from dcalreg.estimators.setting import Setting
+from dcalreg.models import options as check
+from dcalreg.models.compatibility import ModelTraits, check_compatible
+from dcalreg.models.covariance import choose_clusters, choose_covariance
+from dcalreg.models.describe import describe
+from dcalreg.models.splitting import SplitPlan, draw_recipe, plan_splits
+from dcalreg.models.variables import check_learner_kind
+from dcalreg.nuisance.crossfit import CrossFitter
+from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.lasso import PenaltyRule
+from dcalreg.results.build import build_results
+from dcalreg.results.results import DCalResults
+
+Caution = tuple[str, type[DCalWarning]]
+# Estimates on the given rows, for which the setting was made.
+Estimator = Callable[[Setting, IntArray], Fit]
+
+
+class Model(ABC):
+    """A subclass says what is estimated, in ``_configure`` and ``_estimator``."""
+
+    _discrete: ClassVar[bool]
+    _traits: ModelTraits
+    _names: tuple[str, ...]
+    _arms: Factor | None = None
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, *, eval_env: int | Mapping[str, Any] = 0, **options: Any
+    ) -> Self:
+        """Build this model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula
+            ``outcome ~ treatment | controls``, or ``outcome ~ [treatment ~ instrument] | controls``.
+        data
+            A pandas or polars frame, or a dict of arrays. It is never changed.
+        eval_env
+            Where the formula finds variables and functions that are not columns: a mapping, or how
+            many calls up from yours.
+        **options
+            The keyword arguments of the class.
+        """
+        roles, rest = split_model_options(options)
+        context = caller_context(eval_env)
+        design = design_from_formula(formula, data, roles, context=context, discrete=cls._discrete)
+        return cls._from_design(design, rest)
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._design.outcome_name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the effects, as in ``results.params``."""
+        groups = self._design.groups
+        if groups is None:
+            return list(self._names)
+        return [f"{name}:{groups.name}[{level}]" for level in groups.levels for name in self._names]
+
+    def __repr__(self) -> str:
+        n, p = self._features.matrix.shape
+        effects = ", ".join(self.exog_names)
+        return (
+            f"<{type(self).__name__}: {self.endog_names} on {effects}; {n} rows, {p - 1} controls>"
+        )
+
+    def fit(
+        self,
+        *,
+        method: check.Method = "dcal",
+        calibration: check.Calibration = "weights",
+        tuning: Tuning | None = None,
+        penalty: PenaltyRule = "cv",
+        l1_ratio: float = 1.0,
+        outcome_learner: Any = None,
+        treatment_learner: Any = None,
+        instrument_learner: Any = None,
+        n_folds: int | None = None,
+        folds: Any = None,
+        n_rep: int | None = None,
+        random_state: int | np.random.Generator | None = 0,
+        target: check.Target = "population",
+        cov_type: check.CovType | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        solver: Solver = "auto",
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> DCalResults:
+        """Estimate the effects.
+
+        Parameters
+        ----------
+        method
+            "dcal" calibrates the outcome fit and then the weights, "scal" only the outcome fit,
+            and "aipw" (or "dml") neither. "ipw", "gformula", "tmle", "arb", "rcal" and "hdcbps"
+            are the paper's rivals.
+        calibration
+            "weights" solves a convex program for the weights. "coef" is the paper's program 9,
+            which moves the propensity's coefficients, on three rotated samples.
+        tuning
+            The constants of the programs.
+        penalty
+            How the lasso's penalty is chosen: "cv", "cv1se", "plugin", "sqrt", or a number for
+            standardised controls and outcome.
+        l1_ratio
+            The elastic net's share of the lasso penalty; 1 is the lasso.
+        outcome_learner, treatment_learner, instrument_learner
+            A scikit-learn estimator, or out-of-fold predictions, in place of the lasso. What is
+            fitted within arms needs a column for each arm, baseline first.
+        n_folds
+            The number of cross-fitting folds: by default 5, or 1 (all rows) if nothing is
+            penalised.
+        folds
+            Each row's fold, shape (n,) or (n, n_rep), in place of random ones.
+        n_rep
+            The number of random splits. Each row's fits are averaged over them, and the weights
+            are then calibrated once. By default it falls from 10 to 1 as the rows grow.
+        random_state
+            The seed for everything. None draws one, which the summary shows.
+        target
+            Whether the standard error is for the mean over the population or over this sample's
+            controls. The estimate is the same.
+        cov_type, cov_kwds
+            "HC1" (the default), "HC0", "cluster" (the default if the model has clusters; else with
+            ``cov_kwds={"groups": groups}``) or, in the linear models, "nonrobust".
+        use_t
+            Whether to use t and F distributions. By default, for "cluster" and "nonrobust".
+        solver
+            "cvxpy" solves the calibration programs as they are written, far more slowly.
+        n_jobs
+            The number of joblib workers. It does not change the results.
+        progress
+            Whether long fits show a progress bar in a terminal or notebook.
+
+        Returns
+        -------
+        DCalResults
+        """
+        given = {
+            "outcome_learner": outcome_learner,
+            "treatment_learner": treatment_learner,
+            "instrument_learner": instrument_learner,
+        }
+        options = check.FitOptions(
+            method="aipw" if method == "dml" else method,
+            calibration=calibration,
+            tuning=check.as_tuning(tuning),
+            penalty=penalty,
+            l1_ratio=l1_ratio,
+            learners={name: learner for name, learner in given.items() if learner is not None},
+            n_folds=n_folds,
+            folds=folds,
+            n_rep=n_rep,
+            seed=check.as_seed(random_state),
+            target=target,
+            solver=solver,
+        )
+        check.check_workers(n_jobs, progress)
+        for option, learner in options.learners.items():
+            check_learner_kind(option, learner)
+        design = self._design
+        clusters = choose_clusters(design, cov_type, cov_kwds, self._traits.linear)
+        traits = self._traits_for(options, clusters)
+        check_compatible(traits, options)
+        rule = choose_covariance(design, clusters, cov_type, use_t)
+        lasso = len(options.learners) < len(traits.learners)
+        plan = plan_splits(design, clusters, options, self._penalises(options), lasso)
+        with Workers(n_jobs, progress) as workers:
+            fit, cautions = self._fit_groups(options, plan, workers)
+        cautions += _unmet_programs(fit)
+        for message, category in cautions:
+            warn(message, category)
+        notes = [message for message, _ in cautions]
+        return build_results(
+            fit=fit,
+            description=describe(
+                design, traits, options, plan, clusters, notes, self._penalises(options) and lasso
+            ),
+            rule=rule,
+            index=design.index,
+            arms=self._arms,
+            model=self,
+        )
+
+    @classmethod
+    def _from_design(cls, design: Design, options: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._adopt(design, **options)
+        return model
+
+    def _adopt(self, design: Design, **options: Any) -> None:
+        self._configure(design, **options)
+        self._features = Features.standardise(design.controls, design.always, design.weights)
+        # The standardised controls are the only copy that the model keeps.
+        self._design = replace(design, controls=np.empty((design.outcome.size, 0)))
+
+    @abstractmethod
+    def _configure(self, design: Design, *, estimand: Any, family: Any, link: Any) -> None:
+        """Check that the design and options suit this model, and set its traits and names."""
+
+    @abstractmethod
+    def _estimator(self, options: check.FitOptions) -> Estimator:
+        """Read the learners, and return the function that estimates on some rows."""
+
+    def _traits_for(self, options: check.FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
+        return replace(self._traits, n_clusterings=len(clusters))
+
+    def _penalises(self, options: check.FitOptions) -> bool:
+        return not self._features.free.all() and options.penalty != 0
+
+    def _features_of(self, rows: IntArray) -> Features:
+        return (
+            self._features if rows.size == self._features.n_rows else self._features.take_rows(rows)
+        )
+
+    def _fit_groups(
+        self, options: check.FitOptions, plan: SplitPlan, workers: Workers
+    ) -> tuple[Fit, list[Caution]]:
+        estimator, groups = self._estimator(options), self._design.groups
+        if groups is None:
+            return self._fit_rows(
+                np.arange(self._features.n_rows), estimator, options, plan, workers
+            )
+        fits, cautions = [], []
+        for code, level in enumerate(groups.levels):
+            rows, where = (
+                np.flatnonzero(groups.codes == code),
+                f"In the group {groups.name}={level}",
+            )
+            try:
+                fit, raised = self._fit_rows(rows, estimator, options, plan, workers)
+            except DataError as error:
+                raise DataError(f"{where}: {error}") from None
+            fits.append(fit)
+            cautions += [(f"{where}: {message}", category) for message, category in raised]
+        return join_groups(fits, groups, bool(self._design.absorbed)), cautions
+
+    def _fit_rows(
+        self,
+        rows: IntArray,
+        estimator: Estimator,
+        options: check.FitOptions,
+        plan: SplitPlan,
+        workers: Workers,
+    ) -> tuple[Fit, list[Caution]]:
+        arms = self._arms and replace(self._arms, codes=self._arms.codes[rows])
+        recipe = draw_recipe(plan, options, rows, arms, self._penalises(options))
+        features = self._features_of(rows)
+        _check_unpenalised(features, recipe.splits[0].folds.train(), arms, options)
+        fitter = CrossFitter(features, recipe.splits, recipe.rule, recipe.l1_ratio, workers)
+        setting = Setting(fitter, recipe, self._design.control_names)
+        return estimator(setting, rows), setting.cautions
+
+
+def split_model_options(options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:
+    """The options that say which rows and columns to read, and those that say what to estimate."""
+    roles = ("baseline", "always", "cluster", "absorb", "weights", "by", "missing")
+    rest = {"estimand": None, "family": "auto", "link": "auto"}
+    check.check_keywords(options, (*roles, *rest))
+    return (
+        Roles(**{name: options[name] for name in roles if name in options}),
+        {name: options.get(name, default) for name, default in rest.items()},
+    )
+
+
+def _check_unpenalised(
+    features: Features, train: np.ndarray, arms: Factor | None, options: check.FitOptions
+) -> None:
+    count = features.matrix.shape[1] if options.penalty == 0 else features.n_free
+    members = [True] if arms is None else [arms.codes == code for code in range(len(arms.levels))]
+    fewest = min(int((train & rows).sum(axis=1).min()) for rows in members)
+    if fewest <= count:
+        remedy = "Use a penalty" if options.penalty == 0 else "Put fewer controls in always"
+        raise DataError(
+            f"An initial fit has {count} unpenalised coefficients but only {fewest} rows to learn "
+            f"them from. {remedy}, or use more data."
+        )
+
+
+def _unmet_programs(fit: Fit) -> list[Caution]:
+    cautions: list[Caution] = []
+    for report in fit.programs:
+        if report.status in ("infeasible", "not converged"):
+            kept = (
+                "its initial fit was kept"
+                if report.status == "infeasible"
+                else "its last step was kept"
+            )
+            cautions.append(
+                (
+                    f"The {report.program} calibration for {report.subject} is {report.status}, and "
+                    f"{kept}: a constraint is exceeded by {report.violation:.2g} standard "
+                    "deviations. The interval may not be valid. Check the overlap, put fewer "
+                    "controls in always, or loosen the Tuning.",
+                    CalibrationWarning,
+                )
+            )
+    return cautions

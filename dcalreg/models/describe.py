@@ -1,0 +1,52 @@
+"""What the results remember of a model and its options."""
+
+from dcalreg.design import Design, Factor
+from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.options import FitOptions
+from dcalreg.models.splitting import SplitPlan
+from dcalreg.results.description import Description
+
+
+def describe(
+    design: Design,
+    traits: ModelTraits,
+    options: FitOptions,
+    plan: SplitPlan,
+    clusters: tuple[Factor, ...],
+    notes: list[str],
+    penalised: bool,
+) -> Description:
+    arms = None if traits.linear else design.arms
+    penalty = str(options.penalty)
+    if options.l1_ratio != 1:
+        penalty += f", l1_ratio={options.l1_ratio:g}"
+    return Description(
+        model=traits.name,
+        estimand=traits.estimand,
+        target=options.target,
+        formula=design.formula,
+        outcome=design.outcome_name,
+        treatments=(arms.name,) if arms else design.treatments.names,
+        levels=arms.levels if arms else (),
+        instruments=design.instruments.names if design.instruments else (),
+        controls=design.control_names,
+        n_always=int(design.always.sum()),
+        n_dropped=int((~design.kept).sum()),
+        method=options.method,
+        calibration=options.calibration if options.method == "dcal" else None,
+        family=traits.family,
+        link=traits.link,
+        penalty=penalty if penalised else None,
+        n_folds=plan.n_folds,
+        n_rep=plan.n_rep,
+        random_state=options.seed,
+        clusters=_counted(clusters),
+        absorbed=_counted(design.absorbed),
+        weights=design.weights_name,
+        by=design.groups.name if design.groups else None,
+        notes=(*design.notes, *notes),
+    )
+
+
+def _counted(factors: tuple[Factor, ...]) -> tuple[tuple[str, int], ...]:
+    return tuple((factor.name, len(factor.levels)) for factor in factors)

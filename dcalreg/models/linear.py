@@ -1,0 +1,221 @@
+"""The partially linear models, without and with instruments."""
+
+from dataclasses import replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from dcalreg._typing import IntArray
+from dcalreg.design import Columns, Design, Factor, Roles, design_from_arrays
+from dcalreg.errors import FormulaError, OptionError
+from dcalreg.estimators.fixed_effects import absorbed_system, check_absorbable
+from dcalreg.estimators.linear import LinearSystem
+from dcalreg.estimators.output import Fit
+from dcalreg.estimators.pliv import instrumented_linear
+from dcalreg.estimators.plm import partially_linear
+from dcalreg.estimators.setting import Setting, Variable
+from dcalreg.models.base import Estimator, Model
+from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.options import FitOptions, Missing, check_choice
+from dcalreg.models.variables import fitted_link, has_two_values, read_learner, take_rows
+from dcalreg.nuisance.links import IDENTITY, LINKS
+
+RegressorLink = Literal["auto", "identity", "logit", "probit"]
+
+
+class _LinearModel(Model):
+    _discrete = False
+
+    def _configure(self, design: Design, *, estimand: Any, family: Any, link: Any) -> None:
+        name, regressors = type(self).__name__, design.instruments or design.treatments
+        check_choice("link", link, get_args(RegressorLink))
+        # "ate" is every model's default, and a constant coefficient is the average effect.
+        if estimand not in (None, "coefficient", "ate"):
+            raise OptionError(
+                f"{name} estimates a coefficient, not estimand={estimand!r}. For that, use "
+                "DCalATE, with one binary or categorical treatment and no absorb."
+            )
+        if family not in ("auto", "gaussian"):
+            raise OptionError(
+                f"{name} is linear in the outcome, so it has no family={family!r}. Leave it out, "
+                "or use DCalATE."
+            )
+        binary = len(regressors.names) == 1 and has_two_values(regressors.values)
+        if link in ("logit", "probit") and (design.absorbed or not binary):
+            raise OptionError(
+                f"link={link!r} needs a single binary "
+                f"{'instrument' if design.instruments else 'treatment'} and no absorb. "
+                "Leave it out."
+            )
+        if design.absorbed:
+            check_absorbable(design.controls)
+        learners = ("outcome_learner", "treatment_learner", "instrument_learner")
+        self._names = design.treatments.names
+        self._traits = ModelTraits(
+            name=name,
+            estimand="coefficient",
+            family="gaussian",
+            link="identity" if link == "auto" and (design.absorbed or not binary) else link,
+            n_levels=0,
+            n_regressors=len(regressors.names),
+            absorbs=bool(design.absorbed),
+            n_clusterings=len(design.clusters),
+            learners=learners if design.instruments else learners[:2],
+        )
+
+    def _traits_for(self, options: FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
+        return replace(super()._traits_for(options, clusters), link=self._link(options))
+
+    def _link(self, options: FitOptions) -> str:
+        if self._traits.link != "auto":
+            return self._traits.link
+        # With nothing to select, a linear fit makes the model least squares, as users expect.
+        learned = self._traits.learners[-1] in options.learners
+        return "logit" if self._penalises(options) or learned else "identity"
+
+    def _variables(
+        self, columns: Columns, link: str, option: str, options: FitOptions
+    ) -> list[Variable]:
+        learner = read_learner(self._design, option, options.learners.get(option), [*columns.names])
+        return [
+            Variable(
+                name,
+                np.ascontiguousarray(values),
+                fitted_link(LINKS[link], values),
+                learner[:, position] if isinstance(learner, np.ndarray) else learner,
+                option,
+            )
+            for position, (name, values) in enumerate(
+                zip(columns.names, columns.values.T, strict=True)
+            )
+        ]
+
+    def _estimator(self, options: FitOptions) -> Estimator:
+        design = self._design
+        outcome = Columns((design.outcome_name,), design.outcome[:, None])
+        outcomes = self._variables(outcome, IDENTITY.name, "outcome_learner", options)
+        regressors = design.instruments or design.treatments
+        right = self._variables(regressors, self._link(options), self._traits.learners[-1], options)
+        if design.instruments is not None:
+            endogenous = [name not in regressors.names for name in design.treatments.names]
+            names = tuple(name for name in design.treatments.names if name not in regressors.names)
+            treatments = Columns(names, design.treatments.values[:, endogenous])
+            outcomes += self._variables(treatments, IDENTITY.name, "treatment_learner", options)
+
+        def estimate(setting: Setting, rows: IntArray) -> Fit:
+            system = LinearSystem(
+                tuple(take_rows(variable, rows) for variable in outcomes),
+                tuple(take_rows(variable, rows) for variable in right),
+            )
+            factors = [factor.codes[rows] for factor in design.absorbed]
+            setting, system = absorbed_system(setting, system, factors)
+            if design.instruments is None:
+                return partially_linear(setting, system)
+            return instrumented_linear(setting, system, design.treatments.names)
+
+        return estimate
+
+
+class DCalPLM(_LinearModel):
+    """The coefficients tau of Y = T tau + g(X) + noise (the paper's section 4.1).
+
+    The intervals are valid if either g(X) or E[T | X] is sparse. With every control in ``always``
+    it is least squares.
+
+    Parameters
+    ----------
+    y
+        The outcome, shape (n,).
+    t
+        The treatments, shape (n,) or (n, k).
+    X
+        The controls, as for `DCalATE`.
+    estimand, family
+        Only "coefficient" and "gaussian". A binary outcome gives a linear probability model.
+    link
+        The treatment's link. "auto" is "logit" for a single binary treatment with penalised
+        controls and no ``absorb``, and otherwise "identity".
+    absorb
+        Fixed effects, as column names or arrays. They are removed without dummies.
+    baseline, always, cluster, weights, by, missing
+        As for `DCalATE`.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        t: Any,
+        X: Any = None,
+        *,
+        estimand: Literal["coefficient"] = "coefficient",
+        baseline: Any = None,
+        family: Literal["auto", "gaussian"] = "auto",
+        link: RegressorLink = "auto",
+        always: Any = None,
+        cluster: Any = None,
+        absorb: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        missing: Missing = "drop",
+    ) -> None:
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        design = design_from_arrays(y, t, X, None, roles, discrete=False)
+        self._adopt(design, estimand=estimand, family=family, link=link)
+
+    def _configure(self, design: Design, **options: Any) -> None:
+        if design.instruments is not None:
+            raise FormulaError("DCalPLM takes no instrument. Use DCalPLIV, or model='pliv'.")
+        super()._configure(design, **options)
+
+
+class DCalPLIV(_LinearModel):
+    """The coefficients tau of Y = T tau + g(X) + noise, where instruments Z move T.
+
+    This extends the paper. The intervals are valid if E[Z | X] is sparse, or else both g(X) and
+    the controls' part of the first stage are. With every control in ``always`` it is two-stage
+    least squares.
+
+    Parameters
+    ----------
+    y, t, X
+        The outcome, treatments and controls, as for `DCalPLM`.
+    z
+        The instruments, shape (n,) or (n, m), at least as many as the treatments.
+    link
+        The instrument's link, chosen as `DCalPLM` chooses the treatment's.
+    estimand, baseline, family, always, cluster, absorb, weights, by, missing
+        As for `DCalPLM`.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        t: Any,
+        X: Any,
+        z: Any,
+        *,
+        estimand: Literal["coefficient"] = "coefficient",
+        baseline: Any = None,
+        family: Literal["auto", "gaussian"] = "auto",
+        link: RegressorLink = "auto",
+        always: Any = None,
+        cluster: Any = None,
+        absorb: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        missing: Missing = "drop",
+    ) -> None:
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        design = design_from_arrays(y, t, X, z, roles, discrete=False)
+        self._adopt(design, estimand=estimand, family=family, link=link)
+
+    def _configure(self, design: Design, **options: Any) -> None:
+        if design.instruments is None:
+            raise FormulaError("DCalPLIV needs an instrument, as in 'y ~ [t ~ z] | x'.")
+        n_treatments, n_instruments = len(design.treatments.names), len(design.instruments.names)
+        if n_instruments < n_treatments:
+            raise FormulaError(
+                f"There are {n_treatments} treatments but only {n_instruments} instrument(s). "
+                "Add instruments, or drop a treatment."
+            )
+        super()._configure(design, **options)

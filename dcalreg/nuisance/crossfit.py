@@ -1,0 +1,199 @@
+"""Out-of-fold predictions for every row, averaged over repeated splits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcalreg._parallel import Workers
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.errors import DataError
+from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Folds
+from dcalreg.nuisance.lasso import PenaltyRule, fit_folds
+from dcalreg.nuisance.learners import check_learner, predict_fold
+from dcalreg.nuisance.links import Link
+from dcalreg.solvers.matrix import side_by_side
+from dcalreg.solvers.path import ElasticNet
+
+
+@dataclass(frozen=True)
+class Regression:
+    """One conditional mean to estimate.
+
+    Attributes
+    ----------
+    rows
+        The rows to learn from, if not all. Every row gets a prediction.
+    learner
+        None for the lasso, a scikit-learn estimator, or an array of predictions.
+    option
+        The argument that the learner came from, for messages.
+    beside
+        Standardised regressors, shape (k, n), that enter a linear lasso unpenalised. They are left out
+        of ``Prediction.mean``; ``Prediction.beside`` has each row's coefficients on them.
+    """
+
+    name: str
+    response: FloatArray
+    link: Link
+    rows: BoolArray | None = None
+    learner: Any = None
+    option: str = "learner"
+    beside: FloatArray | None = None
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A regression's out-of-fold fit. ``selected`` is how often each control was kept."""
+
+    regression: Regression
+    learner: str
+    mean: FloatArray
+    beside: FloatArray | None = None
+    level: float | None = None
+    selected: FloatArray | None = None
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Split:
+    """One repeat's folds. ``validation`` chooses the penalty if ``folds`` hold no rows out."""
+
+    folds: Folds
+    validation: Folds | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class LassoFit:
+    """One split's lasso: each row's out-of-fold index, and the coefficients of each fold."""
+
+    index: FloatArray
+    beside: FloatArray
+    coef: FloatArray
+    level: float
+    converged: bool
+
+
+@dataclass(frozen=True)
+class CrossFitter:
+    """Fits regressions on the same controls and the same splits."""
+
+    features: Features
+    splits: tuple[Split, ...]
+    rule: PenaltyRule
+    l1_ratio: float
+    workers: Workers
+
+    def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
+        """Each row's prediction is the mean over the splits of fits that never saw that row."""
+        plans = [self._plan(regression) for regression in regressions]
+        tasks = [task for plan in plans for task in plan]
+        done = iter(self.workers.map(_run, self.features, tasks, "Initial fits"))
+        return [
+            self._combine(regression, plan, [next(done) for _ in plan])
+            for regression, plan in zip(regressions, plans, strict=True)
+        ]
+
+    def _plan(self, regression: Regression) -> list[tuple]:
+        if isinstance(regression.learner, np.ndarray) or np.ptp(_seen(regression)) == 0:
+            return []
+        if regression.learner is None:
+            return [
+                (fit_lasso, regression, split, self.rule, self.l1_ratio) for split in self.splits
+            ]
+        learner, response = regression.learner, regression.link.rescaled(regression.response)
+        check_learner(learner, regression.option, response, self.features)
+        rows = True if regression.rows is None else regression.rows
+        return [
+            (predict_fold, learner, response, (train & rows).nonzero()[0], test.nonzero()[0], seed)
+            for split in self.splits
+            for seed, (train, test) in enumerate(
+                zip(split.folds.train(), split.folds.test(), strict=True), split.seed
+            )
+            if test.any()
+        ]
+
+    def _combine(self, regression: Regression, plan: list[tuple], done: list[Any]) -> Prediction:
+        if isinstance(regression.learner, np.ndarray):
+            return Prediction(regression, "given", _checked(regression, regression.learner))
+        if not plan:
+            # As with one-sided noncompliance: nothing varies, so there is nothing to fit.
+            return Prediction(
+                regression, "constant", np.full(self.features.n_rows, _seen(regression)[0])
+            )
+        if regression.learner is not None:
+            mean = np.zeros(self.features.n_rows)
+            for (*_, test, _seed), predicted in zip(plan, done, strict=True):
+                mean[test] += predicted / len(self.splits)
+            return Prediction(
+                regression,
+                type(regression.learner).__name__,
+                _checked(regression, regression.link.origin + regression.link.unit * mean),
+            )
+        return lasso_prediction(regression, done, self.l1_ratio)
+
+
+def fit_lasso(
+    features: Features, regression: Regression, split: Split, rule: PenaltyRule, l1_ratio: float
+) -> LassoFit:
+    """Cross-fit on one split. The response is standardised, so penalties ignore its units."""
+    matrix, weights, link = features.matrix, features.weights, regression.link
+    response = link.rescaled(regression.response)
+    folds, validation, loadings = split.folds, split.validation, 1.0 - features.free
+    p, beside = loadings.size, regression.beside
+    if beside is not None:
+        matrix, loadings = side_by_side([matrix, beside]), np.r_[loadings, np.zeros(len(beside))]
+    if regression.rows is not None:
+        rows = np.flatnonzero(regression.rows)
+        matrix, weights, response = matrix.take_rows(rows), weights[rows], response[rows]
+        folds, validation = folds.take(rows), validation and validation.take(rows)
+    mean = np.average(response, weights=weights)
+    origin, unit = 0.0, mean if link.name == "log" else 1.0
+    if link.name == "identity":
+        reach = np.abs(response - mean).max()
+        spread = np.sqrt(np.average(((response - mean) / reach) ** 2, weights=weights))
+        origin, unit = mean, reach * spread
+    problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio)
+    fits = fit_folds(problem, weights, folds, rule, validation)
+    coef = fits.coef * (unit if link.name == "identity" else 1.0)
+    coef[:, 0] += np.log(unit) if link.name == "log" else origin
+    labels = split.folds.labels
+    index = np.take_along_axis(features.matrix.times(coef[:, :p]), labels[None], axis=0)[0]
+    if link.name == "log":
+        # One held-out row with extreme controls must not predict an astronomical count.
+        index = np.minimum(index, np.log(10 * response.max()))
+    return LassoFit(index, coef[:, p:].T[:, labels], coef[:, :p], fits.level, fits.converged)
+
+
+def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:
+    """Average the fits of several splits, on the scale of the index."""
+    level = float(np.mean([fit.level for fit in fits]))
+    return Prediction(
+        regression,
+        "unpenalised" if level == 0 else "lasso" if l1_ratio == 1 else "elastic net",
+        regression.link.mean(np.mean([fit.index for fit in fits], axis=0)),
+        np.mean([fit.beside for fit in fits], axis=0),
+        level,
+        (np.concatenate([fit.coef[:, 1:] for fit in fits]) != 0).mean(axis=0),
+        all(fit.converged for fit in fits),
+    )
+
+
+def _run(features: Features, function: Any, *arguments: Any) -> Any:
+    return function(features, *arguments)
+
+
+def _seen(regression: Regression) -> FloatArray:
+    return regression.response if regression.rows is None else regression.response[regression.rows]
+
+
+def _checked(regression: Regression, mean: FloatArray) -> FloatArray:
+    if not np.isfinite(mean).all():
+        raise DataError(
+            f"{regression.option} gave {np.count_nonzero(~np.isfinite(mean))} predictions that "
+            f"are not finite for {regression.name}. Check the learner."
+        )
+    return mean

@@ -1,0 +1,135 @@
+"""The controls as every fit and program sees them: an intercept, then standardised columns."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dcalreg._typing import BoolArray, FloatArray, IntArray
+from dcalreg.solvers.matrix import DenseMatrix, Matrix, SparseMatrix
+
+# A standardised column with less variance than this, among some rows, is constant there.
+CONSTANT = 1e-12
+
+
+@dataclass(frozen=True)
+class Features:
+    """Standardised controls with the rows' sampling weights, which average one.
+
+    ``free`` marks the columns of ``matrix`` that are never penalised, the intercept first.
+    ``origin``, ``unit`` and ``whole`` lead back to the user's values.
+    """
+
+    matrix: Matrix
+    weights: FloatArray
+    free: BoolArray
+    origin: FloatArray
+    unit: FloatArray
+    whole: BoolArray
+
+    @classmethod
+    def standardise(
+        cls, controls: FloatArray | sparse.csc_array, always: BoolArray, weights: FloatArray | None
+    ) -> "Features":
+        n = controls.shape[0]
+        weights = np.ones(n) if weights is None else weights / weights.max()
+        weights = weights / weights.mean()
+        build = _standardise_dense if isinstance(controls, np.ndarray) else _standardise_sparse
+        matrix, origin, unit, whole = build(controls, weights / n)
+        return cls(matrix, weights, np.r_[True, always], origin, unit, whole)
+
+    @property
+    def n_rows(self) -> int:
+        return self.weights.size
+
+    @cached_property
+    def mass(self) -> FloatArray:
+        """Weights that sum to one, so that a product with them is a mean."""
+        return self.weights / self.n_rows
+
+    @cached_property
+    def effective_rows(self) -> float:
+        return float(1 / (self.mass @ self.mass))
+
+    @cached_property
+    def n_free(self) -> int:
+        """The number of unpenalised coefficients, not counting collinear columns twice."""
+        gram = self.matrix.gram(self.mass, np.flatnonzero(self.free))
+        return int(np.count_nonzero(np.linalg.eigvalsh(gram) > 1e-11))
+
+    def raw(self, rows: IntArray) -> FloatArray | sparse.csr_array:
+        """Some rows of the controls in the user's units, for an outside learner."""
+        part = self.matrix.take_rows(rows)
+        if isinstance(part, SparseMatrix):
+            stored = part.stored[:, 1:] @ sparse.diags_array(self.unit, format="csc")
+            whole = np.repeat(self.whole, np.diff(stored.indptr))
+            stored.data[whole] = np.rint(stored.data[whole])
+            by_row = stored.tocsr()
+            # scikit-learn accepts only 32-bit indices.
+            by_row.indices, by_row.indptr = sparse.safely_cast_index_arrays(by_row)
+            return by_row
+        values = part.to_array()[:, 1:] * self.unit + self.origin
+        # Undo the rounding of standardising where a learner could notice: zeros and categories.
+        values[np.abs(values) < 1e-14 * np.abs(self.origin)] = 0.0
+        values[:, self.whole] = np.rint(values[:, self.whole])
+        return values
+
+    def take_rows(self, rows: IntArray) -> "Features":
+        """These rows alone, standardised afresh."""
+        part = Features.standardise(
+            _column_major(self.raw(rows)), self.free[1:], self.weights[rows]
+        )
+        return replace(part, whole=self.whole)
+
+
+def _column_major(values: FloatArray | sparse.csr_array) -> FloatArray | sparse.csc_array:
+    return values if isinstance(values, np.ndarray) else values.tocsc()
+
+
+def _standardise_dense(
+    controls: FloatArray, mass: FloatArray
+) -> tuple[Matrix, FloatArray, FloatArray, BoolArray]:
+    n, p = controls.shape
+    by_column = np.empty((p + 1, n))
+    by_column[0] = 1.0
+    origin, unit, whole = np.empty(p), np.empty(p), np.empty(p, dtype=bool)
+    step = max(2**16 // n, 1)
+    for start in range(0, p, step):
+        part = slice(start, start + step)
+        source, block = controls.T[part], by_column[1:][part]
+        whole[part] = (np.rint(source, out=block) == source).all(axis=1)
+        # Subtracting a value of the column first leaves a constant one exactly zero, and dividing
+        # by the range keeps the squares of very large or small units finite.
+        np.subtract(source, source[:, :1], out=block)
+        reach = np.abs(block).max(axis=1)
+        reach[reach == 0] = 1.0
+        block /= reach[:, None]
+        mean = block @ mass
+        block -= mean[:, None]
+        spread = np.sqrt(np.square(block) @ mass)
+        spread[spread == 0] = 1.0
+        block /= spread[:, None]
+        origin[part], unit[part] = source[:, 0] + mean * reach, spread * reach
+    return DenseMatrix(by_column), origin, unit, whole
+
+
+def _standardise_sparse(
+    controls: sparse.csc_array, mass: FloatArray
+) -> tuple[Matrix, FloatArray, FloatArray, BoolArray]:
+    n, p = controls.shape
+    counts = np.diff(controls.indptr)
+    column = np.repeat(np.arange(p), counts)
+    values, entry_mass = controls.data, mass[controls.indices]
+    whole = np.bincount(column, values != np.rint(values), p) == 0
+    reach = np.maximum(abs(controls).max(axis=0).toarray().ravel(), np.finfo(float).tiny)
+    values = values / reach[column]
+    mean = np.bincount(column, entry_mass * values, p)
+    zeros_mass = np.where(counts == n, 0.0, 1 - np.bincount(column, entry_mass, p))
+    variance = np.bincount(column, entry_mass * (values - mean[column]) ** 2, p)
+    spread = np.sqrt(variance + np.maximum(zeros_mass, 0.0) * mean**2)
+    spread[spread < 1e-14] = 1.0
+    scaled = sparse.csc_array((values / spread[column], controls.indices, controls.indptr), (n, p))
+    stored = sparse.hstack([sparse.csc_array((n, 1)), scaled], format="csc")
+    matrix = SparseMatrix(stored, np.ones((n, 1)), np.r_[1.0, -mean / spread][:, None])
+    return matrix, mean * reach, spread * reach, whole
