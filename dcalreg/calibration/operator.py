@@ -84,7 +84,7 @@ class Program:
         return Calibrated(values, status, initial, float(allowed[hard].max(initial=0.0)), violation)
 
     def _by_dual(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
-        """The dual is a lasso with a coefficient for each test function, so it never needs n x n."""
+        """The dual is a lasso with a coefficient for each test function: nothing is n x n."""
         tests, target, scale = self.tests, self.target, self.scale
         if scale.max() > 30 or scale.min() < 1 / 30:
             tests, target, scale = tests.scale_columns(1 / scale), target / scale, scale / scale
@@ -93,7 +93,7 @@ class Program:
             self.bound * scale, (self.give * scale) ** 2, pooled if pooled.any() else None
         )
         # No feasible point costs this much, so by weak duality passing it proves there is none.
-        floor = -1e6 * (1 + self.mass @ (self.centre**2 / self.gain))
+        floor = -1e6 * float(1 + self.mass @ (self.centre**2 / self.gain))
         if self.share.any():
             floor /= min(self.share[self.share > 0].min() ** 2, 1.0)
         solution = minimise_penalised(

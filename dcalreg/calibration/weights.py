@@ -43,7 +43,7 @@ def calibrate_weights(
     """
     mass = features.mass / (features.mass @ target)
     target_mass = mass * target
-    n_target = 1 / (target_mass @ target_mass)
+    n_target = float(1 / (target_mass @ target_mass))
     controls = features.matrix.take_rows(rows)
     movable = ~constant_columns(controls, mass[rows])
     if not movable.all():
@@ -65,7 +65,7 @@ def calibrate_weights(
         blocks.append(_Tests(functions, np.zeros(k), np.ones(k), np.zeros(k, bool), give))
 
     mean_weight = 1 / mass[rows].sum()
-    cap = tuning.max_weight or max(np.sqrt(n_target), 5 * mean_weight)
+    cap = tuning.max_weight or float(max(np.sqrt(n_target), 5 * mean_weight))
     start = np.minimum(initial, cap)
     centre = np.full(rows.size, mean_weight) if tuning.distance == "norm" else start
     # The floor lets rows that the propensity all but rules out still help with exact balance.
@@ -87,24 +87,20 @@ def calibrate_residual(
     residual: FloatArray,
     slope: FloatArray,
     *,
-    fitted: Sequence[FloatArray],
     corrections: Sequence[FloatArray],
     tuning: Tuning,
     solver: Solver,
 ) -> Calibrated:
     """Move a treatment's residual until it is nearly orthogonal to the controls and corrections.
 
-    It is made exactly orthogonal to the ``fitted`` treatments, which takes the initial estimate of
-    the coefficient out of the final one. ``slope`` is the derivative of the treatment's link.
+    ``slope`` is the derivative of the treatment's link.
     """
     n, p = features.matrix.shape
     everywhere, nothing = np.arange(n), np.zeros(n)
     blocks = [_Tests(features.matrix, np.zeros(p), np.ones(p), features.free)]
     blocks += _vector_tests(corrections, features.mass, everywhere, nothing)
-    blocks += _vector_tests(fitted, features.mass, everywhere, nothing, exact=True)
     unit = np.sqrt(features.mass @ residual**2)
     gain = np.maximum(slope / (features.mass @ slope), 1e-4)
-    gain = gain if tuning.distance == "chi2" else np.ones(n)
     n_rows = features.effective_rows
     program = _program(blocks, features.mass, residual / unit, gain, n_rows, tuning)
     solved = _solve(program, program.centre, n_rows, tuning, solver)
@@ -125,7 +121,6 @@ def _vector_tests(
     mass: FloatArray,
     rows: IntArray,
     target_mass: FloatArray,
-    exact: bool = False,
 ) -> list[_Tests]:
     """Each vector, standardised, as a test function. Constant ones repeat the intercept."""
     blocks = []
@@ -134,7 +129,7 @@ def _vector_tests(
         spread = np.sqrt(mass @ centred**2)
         if spread > 1e-7 * np.abs(vector).max():
             test = centred[None] / spread
-            blocks.append(_Tests(test[:, rows], test @ target_mass, np.ones(1), np.array([exact])))
+            blocks.append(_Tests(test[:, rows], test @ target_mass, np.ones(1), np.zeros(1, bool)))
     return blocks
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.errors import OverlapWarning
+from dcalreg.errors import DataError, OverlapWarning
 from dcalreg.estimators.arm import Arm
 from dcalreg.estimators.experiment import Experiment, ExperimentFit, least_chance
 from dcalreg.estimators.output import Balance, EffectiveSize, Estimates, Fit
@@ -16,6 +16,8 @@ from dcalreg.nuisance.features import CONSTANT
 # the second share of the information.
 _MOST_TRIMMED = 0.02
 _LEAST_EFFECTIVE = 0.1
+# There is none if this share of the rows outside an arm could not have been in it.
+_NO_OVERLAP = 0.98
 
 
 def with_evidence(
@@ -101,6 +103,13 @@ def _check_overlap(
     if arm.is_target:
         return
     floor, among_target = least_chance(setting, arm.members), chance[arm.target == 1]
+    outsiders = chance[(arm.target == 1) & ~arm.members]
+    if np.mean(outsiders < floor) > _NO_OVERLAP:
+        raise DataError(
+            f"The controls determine who has {arm.subject}: its fitted chance is below {floor:.2g} "
+            f"in {np.mean(outsiders < floor):.0%} of the other target rows, so they have no "
+            "counterparts. Remove the controls that define the treatment or instrument."
+        )
     trimmed = np.count_nonzero(among_target < floor)
     thin = False
     if size is not None:

@@ -39,7 +39,7 @@ def join_groups(fits: Sequence[Fit], groups: Factor, absorbed: bool) -> Fit:
         )
 
     def interleaved(field: str) -> dict[str, FloatArray]:
-        columns = {name: np.empty(n) for name in getattr(fits[0], field)}
+        columns: dict[str, FloatArray] = {name: np.empty(n) for name in getattr(fits[0], field)}
         for fit, rows in zip(fits, members, strict=True):
             for name, column in columns.items():
                 column[rows] = getattr(fit, field)[name]

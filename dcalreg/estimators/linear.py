@@ -79,27 +79,39 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     regressors = system.regressor_values - regressor_means
     check_variation(setting, system, regressors)
 
-    corrections, instruments, programs = np.zeros_like(outcomes), regressors, []
+    corrections: FloatArray = np.zeros_like(outcomes)
+    instruments, programs = regressors, []
     slopes = [
         v.link.slope_at(mean) for v, mean in zip(system.regressors, regressor_means, strict=True)
     ]
     run = setting.fitter.workers.map
+    first_pass, _, residuals = solve_moments(features.mass, regressors, regressors, outcomes)
     if recipe.method != "aipw":
-        _, _, residuals = solve_moments(features.mass, regressors, regressors, outcomes)
         slope = np.mean([each / (features.mass @ each) for each in slopes], axis=0)
         solved = run(_correct, features, [(row, slope, recipe) for row in residuals], "Calibration")
         corrections = _within(system, np.stack([each.values for each in solved]))
         programs += _reports("outcome", system.outcomes, solved)
     if recipe.method == "dcal":
-        exact = list(regressor_means)
-        tasks = [
-            (*pair, exact, corrections, recipe) for pair in zip(regressors, slopes, strict=True)
-        ]
+        tasks = [(*pair, corrections, recipe) for pair in zip(regressors, slopes, strict=True)]
         solved = run(_calibrate, features, tasks, "Calibration")
         instruments = np.stack([each.values for each in solved])
         programs += _reports("weights", system.regressors, solved)
+    outcomes = outcomes - corrections
+    coefficients, multipliers, residuals = solve_moments(
+        features.mass, instruments, regressors, outcomes
+    )
+    if recipe.method == "dcal":
+        # The outcome's fitted mean contains the initial coefficient times the regressor's. Putting
+        # that back, and dividing by the regressor itself, takes that coefficient out altogether.
+        fitted = regressor_means - (regressor_means @ features.mass)[:, None]
+        initial = _initial_coefficients(features, system, predictions, first_pass)
+        coefficients, multipliers, _ = solve_moments(
+            features.mass, instruments, regressors + fitted, outcomes + initial @ fitted
+        )
     return LinearFit(
-        *solve_moments(features.mass, instruments, regressors, outcomes - corrections),
+        coefficients,
+        multipliers,
+        residuals,
         outcome_means,
         corrections,
         regressor_means,
@@ -176,6 +188,20 @@ def check_variation(setting: Setting, system: LinearSystem, residuals: FloatArra
         )
 
 
+def _initial_coefficients(
+    features: Features, system: LinearSystem, predictions: list[Prediction], first_pass: FloatArray
+) -> FloatArray:
+    """Each outcome's lasso coefficients on the regressors; for a learner, those of plain DML."""
+    values = system.regressor_values
+    spread = np.sqrt((values - (values @ features.mass)[:, None]) ** 2 @ features.mass)
+    return np.stack(
+        [
+            row if prediction.beside is None else prediction.beside @ features.mass / spread
+            for prediction, row in zip(predictions, first_pass, strict=False)
+        ]
+    )
+
+
 def _correct(
     features: Features, residual: FloatArray, slope: FloatArray, recipe: Recipe
 ) -> Calibrated:
@@ -190,7 +216,6 @@ def _calibrate(
     features: Features,
     residual: FloatArray,
     slope: FloatArray,
-    fitted: list[FloatArray],
     corrections: FloatArray,
     recipe: Recipe,
 ) -> Calibrated:
@@ -198,7 +223,6 @@ def _calibrate(
         features,
         residual,
         slope,
-        fitted=fitted,
         corrections=list(corrections),
         tuning=recipe.tuning,
         solver=recipe.solver,

@@ -8,13 +8,16 @@ import numpy as np
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.calibration.operator import Calibrated, Solver
 from dcalreg.calibration.tuning import Tuning
-from dcalreg.errors import ConvergenceWarning, DCalWarning
+from dcalreg.errors import ConvergenceWarning, DataWarning, DCalWarning
 from dcalreg.estimators.output import FitReport, ProgramReport
 from dcalreg.nuisance.crossfit import CrossFitter, Prediction, Split
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.nuisance.links import Link
+
+# A lasso at the end of its path leaves less than this share of an exact combination's spread.
+_EXACT_FIT = 1e-3
 
 
 @dataclass(frozen=True)
@@ -85,6 +88,15 @@ class Setting:
             )
         weights = self.features.weights * (True if regression.rows is None else regression.rows)
         mean = prediction.mean if mean is None else mean
+        loss = regression.link.score(mean, regression.response, weights)
+        if regression.link.name == "identity" and regression.option == "outcome_learner":
+            spread = np.sqrt(np.cov(regression.response, aweights=weights))
+            if loss < _EXACT_FIT * spread and prediction.learner != "constant":
+                self.caution(
+                    f"The controls reproduce {regression.name} almost exactly. Check that none of "
+                    "them is a copy or a part of the outcome.",
+                    DataWarning,
+                )
         selected = prediction.selected
         if prediction.learner == "constant":
             selected = np.zeros(len(self.control_names))
@@ -92,7 +104,7 @@ class Setting:
             regression.name,
             prediction.learner,
             regression.link.metric,
-            regression.link.score(mean, regression.response, weights),
+            loss,
             prediction.level,
             selected,
         )

@@ -50,7 +50,7 @@ class Model(ABC):
         Parameters
         ----------
         formula
-            ``outcome ~ treatment | controls``, or ``outcome ~ [treatment ~ instrument] | controls``.
+            ``y ~ treatment | controls``, or ``y ~ [treatment ~ instrument] | controls``.
         data
             A pandas or polars frame, or a dict of arrays. It is never changed.
         eval_env
@@ -309,8 +309,8 @@ def _unmet_programs(fit: Fit) -> list[Caution]:
             )
             cautions.append(
                 (
-                    f"The {report.program} calibration for {report.subject} is {report.status}, and "
-                    f"{kept}: a constraint is exceeded by {report.violation:.2g} standard "
+                    f"The {report.program} calibration for {report.subject} is {report.status}, "
+                    f"and {kept}: a constraint is exceeded by {report.violation:.2g} standard "
                     "deviations. The interval may not be valid. Check the overlap, put fewer "
                     "controls in always, or loosen the Tuning.",
                     CalibrationWarning,

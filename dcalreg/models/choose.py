@@ -40,7 +40,7 @@ class DCal:
         Parameters
         ----------
         formula
-            ``outcome ~ treatment | controls``, or ``outcome ~ [treatment ~ instrument] | controls``.
+            ``y ~ treatment | controls``, or ``y ~ [treatment ~ instrument] | controls``.
             Among the controls, ``.`` is every column with no other role, and ``1`` is none.
         data
             A pandas or polars frame, or a dict of arrays. It is never changed.

@@ -61,7 +61,7 @@ def arm_variable(
 def assignment_variable(
     design: Design, arms: Factor, link: Link, option: str, learner: Any
 ) -> Variable:
-    """What puts rows into arms. Predictions are the chance of every level, or of all but the first."""
+    """What puts rows into arms. Predictions are chances of every level, or all but the first."""
     if learner is not None and not hasattr(learner, "fit"):
         chances = _predictions(design, option, learner)
         if chances.shape[1] == len(arms.levels) - 1:

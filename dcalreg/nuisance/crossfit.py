@@ -31,8 +31,8 @@ class Regression:
     option
         The argument that the learner came from, for messages.
     beside
-        Standardised regressors, shape (k, n), that enter a linear lasso unpenalised. They are left out
-        of ``Prediction.mean``; ``Prediction.beside`` has each row's coefficients on them.
+        Standardised regressors, shape (k, n), that enter a linear lasso unpenalised. They are left
+        out of ``Prediction.mean``; ``Prediction.beside`` has each row's coefficients on them.
     """
 
     name: str
@@ -150,7 +150,7 @@ def fit_lasso(
         rows = np.flatnonzero(regression.rows)
         matrix, weights, response = matrix.take_rows(rows), weights[rows], response[rows]
         folds, validation = folds.take(rows), validation and validation.take(rows)
-    mean = np.average(response, weights=weights)
+    mean = float(np.average(response, weights=weights))
     origin, unit = 0.0, mean if link.name == "log" else 1.0
     if link.name == "identity":
         reach = np.abs(response - mean).max()

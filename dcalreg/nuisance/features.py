@@ -63,6 +63,7 @@ class Features:
         part = self.matrix.take_rows(rows)
         if isinstance(part, SparseMatrix):
             stored = part.stored[:, 1:] @ sparse.diags_array(self.unit, format="csc")
+            stored.data += np.repeat(self.origin, np.diff(stored.indptr))
             whole = np.repeat(self.whole, np.diff(stored.indptr))
             stored.data[whole] = np.rint(stored.data[whole])
             by_row = stored.tocsr()
@@ -122,7 +123,12 @@ def _standardise_sparse(
     column = np.repeat(np.arange(p), counts)
     values, entry_mass = controls.data, mass[controls.indices]
     whole = np.bincount(column, values != np.rint(values), p) == 0
-    reach = np.maximum(abs(controls).max(axis=0).toarray().ravel(), np.finfo(float).tiny)
+    # A column without zeros may have a huge origin, which implicit centring would round away.
+    # Moving it just outside its range keeps every entry stored.
+    low, high = (extreme(axis=0).toarray().ravel() for extreme in (controls.min, controls.max))
+    origin = np.where(counts == n, low - np.where(high > low, high - low, 1.0), 0.0)
+    values = values - origin[column]
+    reach = np.maximum(np.maximum(high - origin, origin - low), np.finfo(float).tiny)
     values = values / reach[column]
     mean = np.bincount(column, entry_mass * values, p)
     zeros_mass = np.where(counts == n, 0.0, 1 - np.bincount(column, entry_mass, p))
@@ -132,4 +138,4 @@ def _standardise_sparse(
     scaled = sparse.csc_array((values / spread[column], controls.indices, controls.indptr), (n, p))
     stored = sparse.hstack([sparse.csc_array((n, 1)), scaled], format="csc")
     matrix = SparseMatrix(stored, np.ones((n, 1)), np.r_[1.0, -mean / spread][:, None])
-    return matrix, mean * reach, spread * reach, whole
+    return matrix, origin, spread * reach, whole

@@ -15,9 +15,10 @@ from dcalreg.solvers.path import ElasticNet
 
 PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
 
-# The path stops this many levels after its best, or after two once the loss has clearly turned.
-_PATIENCE = 5
-_CLEAR_RISE = 1.01
+# The path stops at this share of its best level, or sooner once the loss has clearly turned up.
+_PATIENCE = 0.35
+_PATIENCE_ONCE_TURNED = 0.7
+_CLEAR_RISE = 0.01
 
 
 @dataclass(frozen=True)
@@ -107,18 +108,17 @@ def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple
 def _cross_validate(rows: _Rows, rule: str, n_rows: float) -> tuple[float, FloatArray]:
     """The chosen level, and each fold's coefficients near it."""
     levels, coefs, fold_losses = [], [], []
-    record, since_record = np.inf, 0
-    for point in rows.problem.path(rows.train):
+    record = record_level = np.inf
+    for point in rows.problem.path(rows.train, rows.test):
         levels.append(point.level)
         coefs.append(point.coef)
-        fold_losses.append(np.vecdot(rows.test, point.losses))
+        fold_losses.append(point.losses)
         loss = fold_losses[-1].sum()
         # One useful coefficient gains about 1/n of the loss; a tenth of that is no progress.
         if not coefs[1:] or loss < record - abs(record) * 0.1 / n_rows:
-            record, since_record = loss, 0
-        else:
-            since_record += 1
-        if since_record >= (2 if loss - record > (_CLEAR_RISE - 1) * abs(record) else _PATIENCE):
+            record, record_level = loss, point.level
+        turned = loss - record > _CLEAR_RISE * abs(record)
+        if point.level < record_level * (_PATIENCE_ONCE_TURNED if turned else _PATIENCE):
             break
     losses = np.sum(fold_losses, axis=1)
     best = int(np.argmax(losses <= losses.min() + 1e-10 * abs(losses.min())))

@@ -13,6 +13,7 @@ from dcalreg._typing import FloatArray, IntArray
 
 # Row blocks of this many entries stay in the processor's cache, and bound the temporaries.
 _BLOCK_ENTRIES = 2**17
+_BLOCK_ROWS = 2048
 # Past this many columns, a sparse matrix's Gram matrix is applied instead of being formed.
 _LARGEST_DENSE_GRAM = 600
 
@@ -75,6 +76,12 @@ class DenseMatrix:
 
     def to_array(self) -> FloatArray:
         return self.by_column.T
+
+    def blocks(self) -> Iterator[tuple[slice, "DenseMatrix"]]:
+        """Views of consecutive rows, few enough that vectors of their length stay in cache."""
+        for start in range(0, self.shape[0], _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
+            yield rows, DenseMatrix(self.by_column[:, rows])
 
     def _row_blocks(self, n_columns: int) -> Iterator[slice]:
         step = max(_BLOCK_ENTRIES // max(n_columns, 1), 512)
@@ -145,6 +152,10 @@ class SparseMatrix:
 
     def to_array(self) -> FloatArray:
         return self.stored.toarray() + self.left @ self.right.T
+
+    def blocks(self) -> Iterator[tuple[slice, "SparseMatrix"]]:
+        """All rows at once, since slicing rows out of compressed columns costs a copy."""
+        yield slice(None), self
 
     def _stored_gram(self, weights: FloatArray) -> sparse.csr_array:
         return self.stored.T @ _scale_rows(self.stored, weights)

@@ -7,9 +7,12 @@ import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.solvers.losses import Derivatives
-from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.matrix import GramOperator, Matrix
 from dcalreg.solvers.penalty import Penalty
 from dcalreg.solvers.quadratic import minimise_quadratic
+
+# While steps shrink the violation at least this fast, the last Hessian is still good enough.
+_FAST = 0.03
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ def minimise_penalised(
     index = matrix.times(coef)
     values, slope, curvature = loss(index)
     objective = weights @ values - linear @ coef + penalty.value(coef)
+    kept: FloatArray | GramOperator | None = None
+    covered, previous = np.zeros(coef.size, dtype=bool), 0.0
     for step in range(max_steps + 1):
         gradient = matrix.transpose_times(weights * slope) - linear
         violation = penalty.violation(coef, gradient)
@@ -51,7 +56,15 @@ def minimise_penalised(
         if worst <= accuracy or step == max_steps or objective < floor:
             break
         working = working_set(coef, violation)
-        hessian = matrix.hessian(weights * curvature, working)
+        if worst < _FAST * previous and isinstance(kept, np.ndarray) and covered[working].all():
+            positions = np.cumsum(covered)[working] - 1
+            hessian: FloatArray | GramOperator = kept.take(positions, 0).take(positions, 1)
+        else:
+            kept = matrix.hessian(weights * curvature, working)
+            hessian = kept.copy() if isinstance(kept, np.ndarray) else kept
+            covered[:] = False
+            covered[working] = True
+        previous = worst
         move = np.zeros(coef.size)
         move[working] = -coef[working] + minimise_quadratic(
             hessian, gradient[working], penalty.take(working), coef[working], 0.01 * worst

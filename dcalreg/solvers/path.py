@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.solvers.losses import Loss
-from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.matrix import GramOperator, Matrix
 from dcalreg.solvers.newton import Solution, minimise_penalised, working_set
 from dcalreg.solvers.penalty import Penalty
 from dcalreg.solvers.quadratic import minimise_quadratic
@@ -16,16 +16,31 @@ from dcalreg.solvers.quadratic import minimise_quadratic
 # lasso has many solutions, and rounding would choose the held-out predictions.
 TIE_BREAKING_RIDGE = 1e-6
 _PATH_RATIO = 0.8
-_PATH_LENGTH = 42
+_PATH_DEPTH = 1e-4
+# With this many rows a column the held-out loss is flat, and the path takes double steps.
+_TALL = 20
+_WIDEST_SHARED = 600
+# The shared Hessian is rebuilt once the rows' curvatures have moved by this share.
+_STALE = 0.05
 
 
 @dataclass(frozen=True)
 class PathPoint:
-    """Coefficients (K, p) and every row's loss (K, n) at one penalty level."""
+    """Coefficients (K, p) and test losses (K,) at one penalty level."""
 
     level: float
     coef: FloatArray
     losses: FloatArray
+
+
+@dataclass(frozen=True)
+class _State:
+    """Each fold's losses and gradient, and its rows' weighted curvatures."""
+
+    train_loss: FloatArray
+    test_loss: FloatArray
+    gradient: FloatArray
+    curvature: FloatArray
 
 
 @dataclass(frozen=True)
@@ -61,64 +76,82 @@ class ElasticNet:
         coef[free] = part.solve(weights, 0.0).coef
         return coef
 
-    def path(self, weights: FloatArray) -> Iterator[PathPoint]:
-        """Follow the K fits, for weights of shape (K, n), from the emptiest model downwards.
+    def path(self, train: FloatArray, test: FloatArray) -> Iterator[PathPoint]:
+        """Follow K fits, with these weights of shape (K, n), from the emptiest model downwards.
 
         Each level takes one Newton step from the last. That tracks the path closely enough to
         choose a level, which ``solve`` then refines. The fits advance together, so that one pass
         over the matrix serves them all and the caller can stop as soon as it has seen enough.
         """
-        coef = np.stack([self.solve_free(row) for row in weights])
-        values, slope, curvature = self.loss(self.matrix.times(coef), self.response)
-        gradient = self.matrix.transpose_times(weights * slope)
+        coef = np.stack([self.solve_free(row) for row in train])
+        state = self._evaluate(coef, train, test)
         penalised = self.loadings > 0
-        steepest = np.abs(gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
+        steepest = np.abs(state.gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
         # Near ridge the fit is empty only at an enormous level, so start where it nearly is.
-        mixing = max(self.l1_ratio, 1e-2)
-        level = max(float(steepest), 1e-12) / mixing
-        yield PathPoint(level, coef, values)
-        for _ in range(_PATH_LENGTH + int(np.log(mixing) / np.log(_PATH_RATIO))):
-            level *= _PATH_RATIO
-            penalty = self.penalty(level)
-            curvature = weights * curvature
-            trial = np.stack(
-                [
-                    self._step(*fit, penalty, level)
-                    for fit in zip(coef, gradient, curvature, strict=True)
-                ]
-            )
-            before = _objectives(weights, values, coef, penalty)
+        level = max(float(steepest), 1e-12) / max(self.l1_ratio, 1e-2)
+        lowest = level * max(self.l1_ratio, 1e-2) * _PATH_DEPTH
+        hessians = _Hessians(self.matrix)
+        yield PathPoint(level, coef, state.test_loss)
+        while level > lowest:
+            level *= _PATH_RATIO**2 if hessians.tall else _PATH_RATIO
+            penalty, trial = self.penalty(level), np.zeros_like(coef)
+            hessians.update(state.curvature)
+            for fold, (start, gradient) in enumerate(zip(coef, state.gradient, strict=True)):
+                violation = np.where(penalised, np.abs(gradient) - penalty.l1, np.inf)
+                working = working_set(start, violation)
+                trial[fold, working] = minimise_quadratic(
+                    hessians.of(fold, working),
+                    gradient[working],
+                    penalty.take(working),
+                    start[working],
+                    0.01 * level,
+                )
+            before = state.train_loss + _penalties(coef, penalty)
             for _ in range(30):
-                values, slope, curvature = self.loss(self.matrix.times(trial), self.response)
-                overshot = _objectives(weights, values, trial, penalty) > before + 1e-10
+                state = self._evaluate(trial, train, test)
+                overshot = state.train_loss + _penalties(trial, penalty) > before + 1e-10
                 if not overshot.any():
                     break
                 trial[overshot] = (trial[overshot] + coef[overshot]) / 2
             coef = trial
-            yield PathPoint(level, coef, values)
-            slope *= weights
-            gradient = self.matrix.transpose_times(slope)
+            yield PathPoint(level, coef, state.test_loss)
 
-    def _step(
-        self,
-        coef: FloatArray,
-        gradient: FloatArray,
-        curvature: FloatArray,
-        penalty: Penalty,
-        level: float,
-    ) -> FloatArray:
-        violation = np.abs(gradient) - penalty.l1
-        violation[penalty.l1 == 0] = np.inf
-        working = working_set(coef, violation)
-        hessian = self.matrix.hessian(curvature, working)
-        moved = np.zeros(coef.size)
-        moved[working] = minimise_quadratic(
-            hessian, gradient[working], penalty.take(working), coef[working], 0.01 * level
-        )
-        return moved
+    def _evaluate(self, coef: FloatArray, train: FloatArray, test: FloatArray) -> _State:
+        """One pass over the rows, in blocks that stay in the processor's cache."""
+        losses, gradient = np.zeros((2, len(coef))), np.zeros_like(coef)
+        curvatures = np.empty_like(train)
+        for rows, block in self.matrix.blocks():
+            values, slope, curvature = self.loss(block.times(coef), self.response[rows])
+            losses += np.vecdot(train[:, rows], values), np.vecdot(test[:, rows], values)
+            slope *= train[:, rows]
+            gradient += block.transpose_times(slope)
+            np.multiply(curvature, train[:, rows], out=curvatures[:, rows])
+        return _State(losses[0], losses[1], gradient, curvatures)
 
 
-def _objectives(
-    weights: FloatArray, values: FloatArray, coef: FloatArray, penalty: Penalty
-) -> FloatArray:
-    return np.vecdot(weights, values) + np.abs(coef) @ penalty.l1 + 0.5 * coef**2 @ penalty.l2
+class _Hessians:
+    """Each fold's Hessian. On tall data they hardly differ, so one serves every fold."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        n, p = matrix.shape
+        self.tall = n >= _TALL * p and p <= _WIDEST_SHARED
+        self._matrix = matrix
+        self._curvature: FloatArray = np.zeros(1)
+
+    def update(self, curvature: FloatArray) -> None:
+        if not self.tall:
+            self._curvature = curvature
+            return
+        mean = curvature.mean(axis=0)
+        if np.abs(mean - self._curvature).sum() > _STALE * mean.sum():
+            self._curvature = mean
+            self._shared = self._matrix.gram(mean, np.arange(self._matrix.shape[1]))
+
+    def of(self, fold: int, columns: IntArray) -> FloatArray | GramOperator:
+        if self.tall:
+            return self._shared.take(columns, axis=0).take(columns, axis=1)
+        return self._matrix.hessian(self._curvature[fold], columns)
+
+
+def _penalties(coef: FloatArray, penalty: Penalty) -> FloatArray:
+    return np.abs(coef) @ penalty.l1 + 0.5 * coef**2 @ penalty.l2

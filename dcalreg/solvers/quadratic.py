@@ -75,7 +75,7 @@ def _active_set(
 def _objective(coef: FloatArray, pull: FloatArray, linear: FloatArray, penalty: Penalty) -> float:
     size = np.abs(coef)
     value = penalty.l1 @ size - 0.5 * coef @ (linear + pull)
-    return value if penalty.pooled is None else value + 0.5 * (penalty.pooled @ size) ** 2
+    return float(value if penalty.pooled is None else value + 0.5 * (penalty.pooled @ size) ** 2)
 
 
 def _settle(
@@ -162,7 +162,7 @@ def _proximal(pull: FloatArray, metric: FloatArray, penalty: Penalty) -> FloatAr
         shared, rate = 0.0, penalty.pooled / curvature
         while True:
             moving = rate * (excess > shared * penalty.pooled)
-            updated = moving @ excess / (1 + moving @ penalty.pooled)
+            updated = float(moving @ excess / (1 + moving @ penalty.pooled))
             if not updated > shared:
                 break
             shared = updated
