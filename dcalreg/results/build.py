@@ -1,11 +1,13 @@
 """From an estimator's output to a results object, with the checks and warnings on the way."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from dcalreg._typing import BoolArray
 from dcalreg.design.record import Factor
 from dcalreg.errors import (
     DataError,
@@ -146,25 +148,15 @@ def _cluster_cautions(
     """Many clusters overall do not help a group or an arm that lies in a few of them."""
     cautions: list[_Caution] = []
     for factor in rule.clusters:
-        parts = [
-            (f"The effect {name!r}", column != 0, FEW_CLUSTERS)
-            for name, column in zip(effects.names, effects.influence.T, strict=True)
-            if column.any()
-        ]
-        if arms is not None:
-            parts += [
-                (f"The arm {arms.name}={level}", arms.codes == code, _FEW_CLUSTERS_IN_ARM)
-                for code, level in enumerate(arms.levels)
-            ]
         short = []
-        for subject, rows, enough in parts:
+        for subject, rows, enough in _parts(effects, arms):
             count = int(np.count_nonzero(np.bincount(factor.codes[rows])))
             if count == 1:
                 raise DataError(
                     f"{subject} rests on a single cluster of {factor.name!r}, so no clustered "
                     "standard error exists. Cluster at a finer level, or merge groups."
                 )
-            if count < min(enough, len(factor.levels)):
+            if 0 < count < min(enough, len(factor.levels)):
                 short.append((count, subject))
         if short:
             count, subject = min(short)
@@ -175,6 +167,17 @@ def _cluster_cautions(
             )
             cautions.append((message, FewClustersWarning))
     return cautions
+
+
+def _parts(effects: Estimates, arms: Factor | None) -> Iterator[tuple[str, BoolArray, int]]:
+    """The rows behind each effect and each of its arms, and how many clusters they should span."""
+    for name, column in zip(effects.names, effects.influence.T, strict=True):
+        rows = column != 0
+        yield f"The effect {name!r}", rows, FEW_CLUSTERS
+        if arms is not None:
+            for code, level in enumerate(arms.levels):
+                subject = f"For {name!r}, the arm {arms.name}={level}"
+                yield subject, rows & (arms.codes == code), _FEW_CLUSTERS_IN_ARM
 
 
 def _why_no_sensitivity(fit: Fit, description: Description, rule: CovarianceRule) -> str | None:

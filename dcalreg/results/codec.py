@@ -1,8 +1,8 @@
 """A result's records as JSON, with the arrays set aside.
 
 The declared field types drive both directions, so a file never says which class to build. The
-field names are therefore part of the file format: a new field needs a default, so that older
-files still load, and a renamed one needs a new format version.
+field names are therefore part of the file format: any change to them needs a new format version,
+and a new field also needs a default, so that older files still load.
 """
 
 import math

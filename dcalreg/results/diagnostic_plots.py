@@ -11,7 +11,7 @@ from dcalreg._typing import FloatArray, IntArray
 from dcalreg.design.record import Factor
 from dcalreg.errors import OptionError
 from dcalreg.results.canvas import COLOURS, GREY, axes, choose, legend, literal
-from dcalreg.results.record import Record
+from dcalreg.results.record import Record, Rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,14 +83,15 @@ def plot_overlap(record: Record, ax: Axes | None, subject: str | None) -> Axes:
         ax.set_xlabel(literal(f"Fitted propensity ({subject})"))
         ax.set_ylabel("Share of the arm's rows")
         return ax
-    if subject in rows.weights:
+    residuals = _residuals(rows)
+    if subject in residuals:
         many = len(fitted) > 2000
         style: dict[str, Any] = {
             "alpha": 0.25 if many else 0.6,
             "linewidths": 0,
             "rasterized": many,
         }
-        ax.scatter(fitted, rows.weights[subject], 6 if many else 14, COLOURS[0], **style)
+        ax.scatter(fitted, residuals[subject], 6 if many else 14, COLOURS[0], **style)
         ax.axhline(0, color=GREY, linewidth=0.8)
         ax.set_ylabel(literal(f"Residual of {subject}"))
     else:
@@ -105,8 +106,9 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     rows = record.require_rows("plot_weights()")
     if not rows.weights:
         raise record.lacks("weights")
-    subject = choose(list(rows.weights), subject, "subject")
-    weights = rows.weights[subject]
+    columns = rows.weights if rows.arms is not None else _residuals(rows)
+    subject = choose(list(columns), subject, "subject")
+    weights = columns[subject]
     ax = axes(ax)
     _histograms(ax, weights, rows.arms, _edges(weights), shares=False)
     ax.set_yscale("log")
@@ -118,6 +120,13 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
         ax.set_xlabel(literal("Weight" if len(rows.weights) == 1 else f"Weight ({subject})"))
     ax.set_ylabel("Rows (log scale)")
     return ax
+
+
+def _residuals(rows: Rows) -> dict[str, FloatArray]:
+    """A linear model's residuals by regressor. A lone column of weights has a generic name."""
+    if len(rows.weights) == len(rows.propensity) == 1:
+        return dict(zip(rows.propensity, rows.weights.values(), strict=True))
+    return rows.weights
 
 
 def _least_balanced(before: FloatArray, after: FloatArray, top: int) -> IntArray:
@@ -147,7 +156,8 @@ def _histograms(
     handles, labels = [], []
     for position, (label, part) in enumerate(parts.items()):
         part = part[np.isfinite(part)]
-        if not len(part):
+        # An arm that is not part of this contrast has no weights.
+        if not (len(part) if shares else part.any()):
             continue
         heights = np.histogram(np.clip(part, edges[0], edges[-1]), edges)[0]
         colour = COLOURS[position % len(COLOURS)]

@@ -92,6 +92,8 @@ def test_an_effect_or_arm_in_few_of_many_clusters_is_flagged():
         given("a", [1], noise * (state < 4), clusters=clusters)
     with pytest.warns(FewClustersWarning, match="t=True rests on only 3 of the 40"):
         given("a", [1], noise, clusters=clusters, arms=factor(state < 3, "t"))
+    with pytest.warns(FewClustersWarning, match="'a', the arm t=True rests on only 2 of"):
+        given("a", [1], noise * (state > 7), clusters=clusters, arms=factor(state < 10, "t"))
     with pytest.raises(DataError, match="single cluster"):
         given("a", [1], noise * (state == 0), clusters=clusters)
 
