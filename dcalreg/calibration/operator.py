@@ -131,7 +131,9 @@ class Program:
         distance = cp.sum_squares(cp.multiply(np.sqrt(self.mass / self.gain), x - self.centre))
         problem = cp.Problem(cp.Minimize(distance + eta**2 + cp.sum_squares(slack)), constraints)
         try:
-            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+            problem.solve(
+                solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, accept_unknown=True
+            )
         except cp.SolverError as error:
             raise SolverError(
                 f"cvxpy failed on a calibration program; try solver='auto'. {error}"
@@ -143,7 +145,12 @@ class Program:
                 f"cvxpy ended a calibration program as {problem.status!r}; try solver='auto'."
             )
         values = np.clip(x.value, self.lower, self.upper)
-        return values, max(float(eta.value), 0.0), slack.value, problem.status == cp.OPTIMAL
+        return (
+            values,
+            max(float(eta.value), 0.0),
+            slack.value,
+            problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE),
+        )
 
 
 def worst_of(solved: Sequence[Calibrated], values: FloatArray) -> Calibrated:

@@ -78,8 +78,30 @@ def calibrate_weights(
     solved = _solve(program, initial, n_target, tuning, solver)
     if solved.status == "infeasible" and tuning.max_weight is None:
         # Exact balance was asked for, and the cap was not.
-        return _solve(replace(program, upper=np.inf), initial, n_target, tuning, solver)
+        program = replace(program, upper=np.inf)
+        solved = _solve(program, initial, n_target, tuning, solver)
+    if solved.status == "optimal" and np.ptp(program.mass) > 0:
+        shift = _sampling_shift(program, solved, target[rows])
+        if shift.any():
+            return _solve(
+                replace(program, centre=centre + shift), initial, n_target, tuning, solver
+            )
     return solved
+
+
+def _sampling_shift(program: Program, solved: Calibrated, target: FloatArray) -> FloatArray:
+    """How each weight would change if its row had a typical sampling weight.
+
+    A heavily weighted row pulls the solution towards itself, and so has its own weight shrunk
+    more. Where sampling weights depend on the outcome, that is a bias in proportion to the number
+    of binding constraints. Each row's leverage is taken to be its share of that number.
+    """
+    gaps = np.abs(program.moments(solved.values))[program.share > 0]
+    binding = min(np.count_nonzero(gaps >= 0.999 * solved.tolerance), solved.values.size / 2)
+    pull = program.mass * program.gain
+    odds = binding * pull / pull.sum() / (1 - binding / pull.size)
+    typical = (program.mass @ program.mass) / program.mass.sum()
+    return (solved.values - target) * ((1 + odds) / (1 + odds * typical / program.mass) - 1)
 
 
 def calibrate_residual(

@@ -15,7 +15,7 @@ from dcalreg.nuisance.features import CONSTANT
 # Overlap is poor if this share of the target rows is trimmed, or weighting keeps less than
 # the second share of the information.
 _MOST_TRIMMED = 0.02
-_LEAST_EFFECTIVE = 0.1
+_LEAST_EFFECTIVE = 0.2
 # There is none if this share of the rows outside an arm could not have been in it.
 _NO_OVERLAP = 0.98
 

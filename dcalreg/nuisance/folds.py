@@ -48,7 +48,7 @@ def draw_folds(
     and Sasaki 2022).
     """
     strata = _by_first_appearance(strata)
-    if not blocks:
+    if not blocks or count == 1:
         return Folds.from_labels(_deal(count, strata, generator))
     sides = [_deal_blocks(count, strata, _by_first_appearance(b), generator) for b in blocks]
     if len(sides) == 1:

@@ -30,10 +30,6 @@ def survey(n=600):
 
 
 DATA = survey()
-UNSPLIT = pytest.mark.xfail(
-    raises=dcalreg.DataError,
-    reason="a single fold under two-way clusters has no rows to learn from",
-)
 CASES = {
     "ate": ("y ~ offer | x + w + z3", {"weights": "size"}, {}),
     "means": ("y ~ offer | x + w", {"estimand": "means", "cluster": "state"}, {}),
@@ -92,7 +88,7 @@ def test_a_linear_models_overlap_plot_shows_its_residuals():
 
 
 @pytest.mark.filterwarnings("ignore:The inplace keyword")
-@pytest.mark.parametrize("cluster", [["state"], pytest.param(["state", "year"], marks=UNSPLIT)])
+@pytest.mark.parametrize("cluster", [["state"], ["state", "year"]])
 def test_unpenalised_iv_with_fixed_effects_matches_pyfixest(cluster):
     options = {"always": "x + w", "absorb": ["firm", "year"], "cluster": cluster}
     ours = DCal.from_formula("y ~ [t ~ z + z2] | x + w", DATA, **options).fit()
