@@ -1,0 +1,162 @@
+"""Program 9: move the propensity's coefficients as little as possible, in l1, until it balances."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.calibration.coef_constraints import LinearMoments, Moments, link_curve, weight_curve
+from dcalreg.calibration.coef_sample import MainSample
+from dcalreg.calibration.operator import Calibrated, Program
+from dcalreg.nuisance.links import Link
+from dcalreg.solvers.linearised import SmallestMove
+from dcalreg.solvers.losses import Derivatives
+from dcalreg.solvers.sequential import minimise_move
+
+# The first trust region, in units of the index. An identity link's moments are linear in it.
+_RADIUS = {"logit": 2.0, "probit": 1.2, "identity": 10.0}
+
+
+@dataclass(frozen=True)
+class Moved(Calibrated):
+    """A solved program 9, with the change in each coefficient: controls, then synthetic ones."""
+
+    move: FloatArray
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """The program with some number of synthetic covariates."""
+
+    problem: SmallestMove
+    moments: Moments
+    hopeless: bool = False
+
+
+def calibrate_propensity(
+    sample: MainSample,
+    members: BoolArray,
+    index: FloatArray,
+    link: Link,
+    *,
+    tolerance: float,
+    max_weight: float,
+    trimmed: FloatArray,
+) -> Moved:
+    """Weights for an arm's main rows that meet constraints 9b to 9e.
+
+    Parameters
+    ----------
+    members, index
+        For each main row: whether it is in the arm, and the untrimmed index of its chance to be.
+    tolerance
+        The constant before ``sqrt(log(p) / n)``, for an arm with half the rows.
+    trimmed
+        Each main row's trimmed initial chance, which is kept if the program is infeasible.
+    """
+    rows, share = np.flatnonzero(members), float(sample.mass @ members)
+    low = float(link.inverse(np.array(1 / max_weight)))
+    curve = partial(weight_curve, link, low - 0.5)
+    initial = 1 / trimmed[rows]
+
+    def attempts() -> Iterable[_Attempt]:
+        # A rare arm's moments are noisier, by the standard deviation of members / share.
+        constant = tolerance * np.sqrt((1 - share) / share)
+        for each in sample.paddings(constant, members / share - 1):
+            tests, target = each.tests.take_rows(rows), each.tests.transpose_times(sample.mass)
+            moments = Moments(tests, sample.mass[rows], target, each.scale, each.bound, curve)
+            problem = SmallestMove(each.design.take_rows(rows), index[rows], moments, low, np.inf)
+            yield _Attempt(problem, moments, _no_weights_exist(moments, initial, max_weight))
+
+    return _solve(attempts(), initial, _RADIUS[link.name])
+
+
+def calibrate_treatment(
+    sample: MainSample,
+    treatment: FloatArray,
+    index: FloatArray,
+    link: Link,
+    *,
+    tolerance: float,
+    bound: float,
+    centre: float,
+    spread: float,
+) -> Moved:
+    """The main rows' residuals of a treatment, under constraints 14 and 15.
+
+    Parameters
+    ----------
+    index
+        The index of the treatment's initial fit.
+    tolerance
+        The constant before ``sqrt(log(p) / n)``, in units of the initial residual's norm.
+    bound
+        The fit stays within this many ``spread`` of ``centre``, the treatment's standard deviation
+        and mean, and its residual keeps one part in this many of its initial mean square.
+    """
+    residual = treatment - link.mean(index)
+    unit = float(np.sqrt(sample.mass @ residual**2))
+    observed = (treatment - centre) / unit
+    if link.name == "identity":
+        offset, origin, stretch = (index - centre) / unit, 0.0, 1.0
+        low, high = -bound * spread / unit, bound * spread / unit
+    else:
+        offset, origin, stretch = index, (link.origin - centre) / unit, link.unit / unit
+        ends = link.rescaled(centre + bound * spread * np.array([-1.0, 1.0]))
+        low, high = link.inverse(np.clip(ends, 0.0, 1.0))
+
+    def curve(index: FloatArray) -> Derivatives:
+        value, slope, bend = link_curve(link, index)
+        return observed - origin - stretch * value, -stretch * slope, -stretch * bend
+
+    def attempts() -> Iterable[_Attempt]:
+        for each in sample.paddings(tolerance, residual / unit):
+            target = np.zeros(each.scale.size)
+            moments = Moments(each.tests, sample.mass, target, each.scale, each.bound, curve)
+            constraints = LinearMoments(moments, observed, each.tolerance, 1 / bound)
+            yield _Attempt(SmallestMove(each.design, offset, constraints, low, high), moments)
+
+    solved = _solve(attempts(), residual / unit, _RADIUS[link.name])
+    return replace(solved, values=solved.values * unit)
+
+
+def _solve(attempts: Iterable[_Attempt], initial: FloatArray, radius: float) -> Moved:
+    """Stop at the first attempt that is feasible. If none is, keep the ``initial`` values."""
+    report = None
+    for attempt in attempts:
+        problem, moments = attempt.problem, attempt.moments
+        if report is None:
+            nothing = np.zeros(problem.matrix.shape[1])
+            before, allowed = np.abs(moments.of(initial)), float(moments.bound.max())
+            breach = max(float((before - moments.bound).max()), problem.breach(nothing))
+            report = Moved(initial, "infeasible", float(before.max()), allowed, breach, nothing)
+        if attempt.hopeless:
+            break
+        found = minimise_move(problem, radius)
+        if found.status != "infeasible":
+            values = moments.curve(problem.index(found.coef))[0]
+            allowed, breach = float(moments.bound.max()), problem.breach(found.coef)
+            return Moved(values, found.status, report.initial, allowed, breach, found.coef)
+    assert report is not None
+    return report
+
+
+def _no_weights_exist(moments: Moments, initial: FloatArray, max_weight: float) -> bool:
+    """Whether even free weights fail. That is a convex question, and no padding changes a yes."""
+    start, nothing = np.minimum(initial, max_weight), np.zeros(moments.bound.size)
+    program = Program(
+        tests=moments.tests,
+        mass=moments.mass,
+        centre=start,
+        gain=start,
+        target=moments.target,
+        scale=moments.scale,
+        bound=moments.bound,
+        share=nothing,
+        give=nothing,
+        lower=1.0,
+        upper=max_weight,
+    )
+    return program.solve().status == "infeasible"
