@@ -80,10 +80,11 @@ def main() -> None:
         fits = [model.fit(random_state=seed) for seed in range(N_SEEDS)]
         estimates = np.array([fit.params.iloc[0] for fit in fits])
         error = fits[0].bse.iloc[0]
-        digits = max(2 - int(np.floor(np.log10(error))), 0)
+        digits = 0 if published_error > 100 else 3
         print(
             f"| {name} | {estimates[0]:.{digits}f} ({error:.{digits}f}) "
-            f"| {published} ({published_error}) | {(estimates[0] - published) / published_error:+.2f} "
+            f"| {published:.{digits}f} ({published_error:.{digits}f}) "
+            f"| {(estimates[0] - published) / published_error:+.2f} "
             f"| {estimates.std(ddof=1) / error:.2f} |",
             flush=True,
         )

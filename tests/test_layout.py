@@ -8,7 +8,17 @@ import pytest
 import dcalreg
 
 PACKAGE = Path(dcalreg.__file__).parent
-LAYERS = ["design", "solvers", "nuisance", "calibration", "estimators", "inference", "results", "models", "simulate"]
+LAYERS = [
+    "design",
+    "solvers",
+    "nuisance",
+    "calibration",
+    "estimators",
+    "inference",
+    "results",
+    "models",
+    "simulate",
+]
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -76,7 +76,7 @@ def calibrate_weights(
         _program(blocks, mass[rows], centre, gain, n_target, tuning), lower=0, upper=cap
     )
     solved = _solve(program, initial, n_target, tuning, solver)
-    if solved.status == "infeasible" and tuning.max_weight is None:
+    if solved.status in ("infeasible", "not converged") and tuning.max_weight is None:
         # Exact balance was asked for, and the cap was not.
         program = replace(program, upper=np.inf)
         solved = _solve(program, initial, n_target, tuning, solver)

@@ -16,6 +16,8 @@ from dcalreg.nuisance.folds import Folds
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.nuisance.links import Link
 
+Caution = tuple[str, type[DCalWarning]]
+
 # A lasso at the end of its path leaves less than this share of an exact combination's spread.
 _EXACT_FIT = 1e-3
 
@@ -68,7 +70,7 @@ class Setting:
     fitter: CrossFitter
     recipe: Recipe
     control_names: tuple[str, ...]
-    cautions: list[tuple[str, type[DCalWarning]]] = field(default_factory=list)
+    cautions: list[Caution] = field(default_factory=list)
 
     @property
     def features(self) -> Features:

@@ -12,11 +12,12 @@ from dcalreg._typing import IntArray
 from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
-from dcalreg.errors import CalibrationWarning, DataError, DCalWarning, warn
+from dcalreg.errors import DataError, warn
 from dcalreg.estimators.groups import join_groups
 from dcalreg.estimators.output import Fit
-from dcalreg.estimators.setting import Setting
+from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models import options as check
+from dcalreg.models.checks import check_unpenalised, unmet_programs, unsplit_learners
 from dcalreg.models.compatibility import ModelTraits, check_compatible
 from dcalreg.models.covariance import choose_clusters, choose_covariance
 from dcalreg.models.describe import describe
@@ -28,7 +29,6 @@ from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import build_results
 from dcalreg.results.results import DCalResults
 
-Caution = tuple[str, type[DCalWarning]]
 # Estimates on the given rows, for which the setting was made.
 Estimator = Callable[[Setting, IntArray], Fit]
 
@@ -188,7 +188,7 @@ class Model(ABC):
         plan = plan_splits(design, clusters, options, self._penalises(options), lasso)
         with Workers(n_jobs, progress) as workers:
             fit, cautions = self._fit_groups(options, plan, workers)
-        cautions += _unmet_programs(fit)
+        cautions += unmet_programs(fit) + unsplit_learners(options)
         for message, category in cautions:
             warn(message, category)
         notes = [message for message, _ in cautions]
@@ -267,7 +267,7 @@ class Model(ABC):
         arms = self._arms and replace(self._arms, codes=self._arms.codes[rows])
         recipe = draw_recipe(plan, options, rows, arms, self._penalises(options))
         features = self._features_of(rows)
-        _check_unpenalised(features, recipe.splits[0].folds.train(), arms, options)
+        check_unpenalised(features, recipe.splits[0].folds.train(), arms, options)
         fitter = CrossFitter(features, recipe.splits, recipe.rule, recipe.l1_ratio, workers)
         setting = Setting(fitter, recipe, self._design.control_names)
         return estimator(setting, rows), setting.cautions
@@ -282,38 +282,3 @@ def split_model_options(options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]
         Roles(**{name: options[name] for name in roles if name in options}),
         {name: options.get(name, default) for name, default in rest.items()},
     )
-
-
-def _check_unpenalised(
-    features: Features, train: np.ndarray, arms: Factor | None, options: check.FitOptions
-) -> None:
-    count = features.matrix.shape[1] if options.penalty == 0 else features.n_free
-    members = [True] if arms is None else [arms.codes == code for code in range(len(arms.levels))]
-    fewest = min(int((train & rows).sum(axis=1).min()) for rows in members)
-    if fewest <= count:
-        remedy = "Use a penalty" if options.penalty == 0 else "Put fewer controls in always"
-        raise DataError(
-            f"An initial fit has {count} unpenalised coefficients but only {fewest} rows to learn "
-            f"them from. {remedy}, or use more data."
-        )
-
-
-def _unmet_programs(fit: Fit) -> list[Caution]:
-    cautions: list[Caution] = []
-    for report in fit.programs:
-        if report.status in ("infeasible", "not converged"):
-            kept = (
-                "its initial fit was kept"
-                if report.status == "infeasible"
-                else "its last step was kept"
-            )
-            cautions.append(
-                (
-                    f"The {report.program} calibration for {report.subject} is {report.status}, "
-                    f"and {kept}: a constraint is exceeded by {report.violation:.2g} standard "
-                    "deviations. The interval may not be valid. Check the overlap, put fewer "
-                    "controls in always, or loosen the Tuning.",
-                    CalibrationWarning,
-                )
-            )
-    return cautions

@@ -20,6 +20,8 @@ def describe(
     penalty = str(options.penalty)
     if options.l1_ratio != 1:
         penalty += f", l1_ratio={options.l1_ratio:g}"
+    if penalised and plan.n_folds == 1:
+        notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
     return Description(
         model=traits.name,
         estimand=traits.estimand,

@@ -40,6 +40,10 @@ class FitOptions:
     target: Target
     solver: Solver
 
+    @property
+    def trains_learners(self) -> bool:
+        return any(hasattr(learner, "fit") for learner in self.learners.values())
+
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(Method))
         check_choice("calibration", self.calibration, get_args(Calibration))

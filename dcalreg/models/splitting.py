@@ -45,7 +45,7 @@ def plan_splits(
     if options.folds is not None:
         labels = _given_labels(design, clusters, options)
         return SplitPlan(int(labels.max()) + 1, labels.shape[1], labels, blocks)
-    trained = any(hasattr(learner, "fit") for learner in options.learners.values())
+    trained = options.trains_learners
     n_folds = options.n_folds or (_FOLDS if trained or (penalised and lasso) else 1)
     if options.calibration == "coef":
         n_folds = 3

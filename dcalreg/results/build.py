@@ -12,13 +12,13 @@ from dcalreg.design.record import Factor
 from dcalreg.errors import (
     DataError,
     DataWarning,
-    DCalWarning,
     FewClustersWarning,
     SolverError,
     WeakInstrumentWarning,
     warn,
 )
 from dcalreg.estimators.output import Estimates, Fit
+from dcalreg.estimators.setting import Caution
 from dcalreg.inference.covariance import FEW_CLUSTERS, CovarianceRule, repair_note
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.first_stage import (
@@ -33,8 +33,6 @@ from dcalreg.results.record import Record, Rows
 from dcalreg.results.results import DCalResults
 
 _FEW_CLUSTERS_IN_ARM = 10
-
-_Caution = tuple[str, type[DCalWarning]]
 
 
 def build_results(
@@ -119,8 +117,8 @@ def _check_finite(estimates: Distribution) -> None:
         )
 
 
-def _covariance_cautions(effects: Distribution) -> list[_Caution]:
-    cautions: list[_Caution] = [
+def _covariance_cautions(effects: Distribution) -> list[Caution]:
+    cautions: list[Caution] = [
         (
             f"The standard error of {name!r} is zero, so its test and interval mean nothing. "
             "Check whether the outcome varies once the treatment and controls are given.",
@@ -134,9 +132,9 @@ def _covariance_cautions(effects: Distribution) -> list[_Caution]:
     return cautions
 
 
-def _instrument_cautions(form: InstrumentEffects) -> list[_Caution]:
+def _instrument_cautions(form: InstrumentEffects) -> list[Caution]:
     notes = (weakness_note(form, strength) for strength in strengths(form))
-    cautions: list[_Caution] = [(note, WeakInstrumentWarning) for note in notes if note]
+    cautions: list[Caution] = [(note, WeakInstrumentWarning) for note in notes if note]
     if any(stage.repaired for stage in form.first_stages):
         cautions.append((repair_note("the first stage"), FewClustersWarning))
     return cautions
@@ -144,9 +142,9 @@ def _instrument_cautions(form: InstrumentEffects) -> list[_Caution]:
 
 def _cluster_cautions(
     effects: Estimates, rule: CovarianceRule, arms: Factor | None
-) -> list[_Caution]:
+) -> list[Caution]:
     """Many clusters overall do not help a group or an arm that lies in a few of them."""
-    cautions: list[_Caution] = []
+    cautions: list[Caution] = []
     for factor in rule.clusters:
         short = []
         for subject, rows, enough in _parts(effects, arms):

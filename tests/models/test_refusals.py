@@ -163,3 +163,10 @@ def test_a_solver_that_stops_short_says_so(frame, monkeypatch, module, warning):
     with pytest.warns(warning, match="converge"):
         results = DCal.from_formula("y ~ t | x0 + x1", frame).fit()
     assert "converge" in str(results.summary())
+
+
+def test_fits_without_cross_fitting_say_so(frame):
+    model = DCal.from_formula("y ~ t | x0 + x1", frame)
+    assert "Nothing was cross-fitted" in str(model.fit(n_folds=1).summary())
+    with pytest.warns(dcalreg.DCalWarning, match="predict the rows they were fitted to"):
+        model.fit(n_folds=1, outcome_learner=KNeighborsRegressor(1))
