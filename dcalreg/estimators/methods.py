@@ -3,6 +3,7 @@
 from dcalreg.estimators.calibrated_mean import calibrated_means
 from dcalreg.estimators.experiment import ArmMethod, Experiment, ExperimentFit, fit_experiment
 from dcalreg.estimators.linear import LinearFit, LinearSystem, fit_linear
+from dcalreg.estimators.rotated import rotated_experiment, rotated_linear
 from dcalreg.estimators.setting import Setting
 
 _ARM_METHODS: dict[str, ArmMethod] = {
@@ -13,8 +14,12 @@ _ARM_METHODS: dict[str, ArmMethod] = {
 
 
 def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
+    if setting.recipe.calibration == "coef":
+        return rotated_experiment(setting, experiment)
     return fit_experiment(setting, experiment, _ARM_METHODS[setting.recipe.method])
 
 
 def estimate_linear(setting: Setting, system: LinearSystem) -> LinearFit:
+    if setting.recipe.calibration == "coef":
+        return rotated_linear(setting, system)
     return fit_linear(setting, system)
