@@ -16,8 +16,9 @@ Curve = Callable[[FloatArray], Derivatives]
 def link_curve(link: Link, index: FloatArray) -> Derivatives:
     """The identity, logit or probit link, with its first two derivatives."""
     value, slope = link.function(index), link.derivative(index)
-    bend = {"identity": 0.0, "logit": 1 - 2 * value, "probit": -index}[link.name]
-    return value, slope, slope * bend
+    if link.name == "identity":
+        return value, slope, np.zeros(index.size)
+    return value, slope, slope * (1 - 2 * value if link.name == "logit" else -index)
 
 
 def weight_curve(link: Link, least_index: float, index: FloatArray) -> Derivatives:

@@ -136,7 +136,8 @@ def _unit_norm(values: FloatArray, mass: FloatArray) -> FloatArray:
 
 def _distinct(factors: Sequence[FloatArray], mass: FloatArray) -> tuple[bool, list[FloatArray]]:
     """Whether any factor is constant, and the others, less those that repeat a constraint."""
-    kept, has_constant = [np.ones(mass.size)], False
+    kept: list[FloatArray] = [np.ones(mass.size)]
+    has_constant = False
     for factor in (_unit_norm(each, mass) for each in factors if each.any()):
         repeats = [abs(mass @ (factor * other)) > 1 - 1e-14 for other in kept]
         has_constant |= bool(repeats[0])

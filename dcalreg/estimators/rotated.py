@@ -108,7 +108,7 @@ def rotated_linear(setting: Setting, system: LinearSystem) -> LinearFit:
         multiplier = instrument / np.average(instrument**2, weights=mass)
         # The outcome's residual, plus the part of the initial coefficient that the step replaces.
         explained = residual[rotation.main] - correction + start * instrument
-        coefficient += mass @ (multiplier * explained) / len(recipe.splits)
+        coefficient += float(mass @ (multiplier * explained)) / len(recipe.splits)
         parts.append(np.stack([multiplier, explained, correction, instrument]))
     multiplier, explained, correction, instrument = over_main_samples(rotations, parts)
     # With one repeat this ratio is the coefficient. With more, it keeps the influence centred.

@@ -10,8 +10,6 @@ from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.errors import SolverError
 from dcalreg.solvers.matrix import Matrix
 
-# What a unit of the worst breach costs. A constraint dearer than this is out of reach.
-BREACH_PRICE = 1e4
 # Dummies tie in an l1 objective, and rounding would then choose among different answers.
 _TIE_BREAKING = 1e-4
 _SLACK = 1e-8
@@ -103,8 +101,11 @@ class LinearModel:
         self._sides = np.zeros((2, problem.limits[0].size + n), dtype=bool)
         self._columns = np.zeros(p, dtype=bool)
 
-    def step(self, coef: FloatArray, radius: float) -> LinearStep:
-        """The best point whose index is within ``radius`` of this one's in every row."""
+    def step(self, coef: FloatArray, radius: float, price: float) -> LinearStep:
+        """The best point whose index is within ``radius`` of this one's in every row.
+
+        It may breach the constraints, and pays ``price`` for each unit of its worst breach.
+        """
         problem, sides, used = self._problem, self._sides, self._columns
         index, (lower, upper) = problem.index(coef), problem.limits
         values, count = problem.values(index), lower.size
@@ -127,7 +128,11 @@ class LinearModel:
             slopes = gradients @ problem.columns(columns).T
             trial = np.zeros(coef.size)
             trial[columns], breach, duals = _solve(
-                problem.costs[columns], slopes, room[sides] + slopes @ coef[columns], soft[chosen]
+                problem.costs[columns],
+                price,
+                slopes,
+                room[sides] + slopes @ coef[columns],
+                soft[chosen],
             )
             move = problem.matrix.times(trial - coef)
             change = np.concatenate([problem.constraints.change(index, move), move, move])
@@ -138,7 +143,7 @@ class LinearModel:
         # Keep only what is binding or nearly so, since a program's time grows with its size.
         sides &= excess > -0.05
         used &= gain > -0.2
-        multipliers = np.bincount(chosen, duals * signs, soft.size)[:count]
+        multipliers = np.bincount(chosen, duals * signs, soft.size)[:count].astype(float)
         return LinearStep(trial, breach, multipliers)
 
 
@@ -152,7 +157,7 @@ def _admit(members: BoolArray, excess: FloatArray) -> int:
 
 
 def _solve(
-    costs: FloatArray, slopes: FloatArray, room: FloatArray, soft: BoolArray
+    costs: FloatArray, price: float, slopes: FloatArray, room: FloatArray, soft: BoolArray
 ) -> tuple[FloatArray, float, FloatArray]:
     """Minimise ``costs @ |x|`` plus the price of the worst soft breach of ``slopes x <= room``."""
     from scipy.optimize import linprog
@@ -161,7 +166,7 @@ def _solve(
     # HiGHS now and then cannot confirm the tight tolerances, which serve only to settle ties.
     for options in ({"presolve": False, **tight}, {}):
         result = linprog(
-            np.concatenate([costs, costs, [BREACH_PRICE]]),
+            np.concatenate([costs, costs, [price]]),
             np.hstack([slopes, -slopes, -1.0 * soft[:, None]]),
             room,
             method="highs-ds",

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.solvers.linearised import LinearModel, LinearStep, SmallestMove
 
 _FEASIBLE = 1e-7
@@ -17,6 +17,10 @@ _MOST_STEPS = 80
 # After this many steps the region only shrinks, which drives the breach to zero.
 _PATIENCE = 40
 _NEWTON_STEPS = 8
+# The price of a breach rises only when the search stalls: a high one at once makes wild steps.
+# A constraint that the last price cannot buy is out of reach.
+_FIRST_PRICE, _PRICE_GROWTH, _LAST_PRICE = 40.0, 4.0, 1e4
+_STALLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -29,60 +33,85 @@ class Move:
 
 def minimise_move(problem: SmallestMove, radius: float) -> Move:
     """Search from zero, first moving no row's index by more than ``radius``."""
-    coef, model = np.zeros(problem.matrix.shape[1]), LinearModel(problem)
-    breach, price, best = problem.breach(coef), 0.0, None
+    coef: FloatArray = np.zeros(problem.matrix.shape[1])
+    model, breach, best = LinearModel(problem), problem.breach(coef), None
     if breach <= _FEASIBLE:
         return Move(coef, "not needed")
+    ceiling, price = _FIRST_PRICE, 0.0
 
     def size(point: FloatArray) -> float:
         return float(problem.costs @ np.abs(point))
 
-    def merit(point: FloatArray) -> float:
-        return size(point) + price * problem.breach(point)
-
     for count in range(_MOST_STEPS):
-        step = model.step(coef, radius)
+        step = model.step(coef, radius, ceiling)
         reachable = step.breach <= _FEASIBLE
         # Any price above the multipliers' sum makes the constrained optimum the merit's own.
         needed = 1.5 * float(np.abs(step.multipliers).sum()) + 1
-        price = max(needed, np.sqrt(price * needed))
+        price = max(needed, np.sqrt(price * needed)) if reachable else ceiling
         current = size(coef) + price * breach
         promised = current - size(step.coef) - price * step.breach
-        if not reachable and promised < 1e-3 * price * breach:
-            break
-        trials = [step.coef]
+        if not reachable and promised < _STALLED * price * step.breach:
+            if ceiling >= _LAST_PRICE:
+                break
+            ceiling *= _PRICE_GROWTH
+            continue
+        trials = [step.coef, _corrected(problem, step)]
         if reachable:
             refined, optimal = _newton(problem, step)
             if optimal and (best is None or size(refined) <= size(best) * (1 + 1e-6)):
                 return Move(refined, "optimal")
             trials.append(refined)
-            if breach <= _FEASIBLE and promised < 1e-9 * current:
+            if breach <= _FEASIBLE and promised < 1e-8 * current:
                 break
-        merits = [merit(trial) for trial in trials]
+        breaches = [problem.breach(trial) for trial in trials]
+        gains = current - np.array([size(trial) for trial in trials]) - price * np.array(breaches)
         reach = float(np.abs(problem.matrix.times(step.coef - coef)).max())
-        if min(merits) < current:
-            coef = trials[int(np.argmin(merits))]
-            breach = problem.breach(coef)
+        chosen = int(gains.argmax())
+        if gains[chosen] > 0:
+            coef, breach = trials[chosen], breaches[chosen]
             if breach <= _FEASIBLE and (best is None or size(coef) < size(best)):
                 best = coef
-        if current - min(merits) < 0.25 * promised or count >= _PATIENCE:
+        if gains[chosen] < 0.25 * promised or (count >= _PATIENCE and reachable):
             radius = 0.4 * reach
-        elif current - merits[0] > 0.7 * promised:
+        elif gains[:2].max() > 0.6 * promised:
             radius = max(radius, 2 * reach)
     if best is not None:
         return Move(best, "feasible")
     return Move(coef, "not converged" if reachable else "infeasible")
 
 
-def _newton(problem: SmallestMove, step: LinearStep) -> tuple[FloatArray, bool]:
-    """Solve the optimality conditions on the step's active set, and say if that is a minimum."""
+def _active_set(problem: SmallestMove, step: LinearStep) -> tuple[IntArray, IntArray, FloatArray]:
+    """The coefficients that move, the constraints that bind, and the limits at which they do."""
     lower, upper = problem.limits
     binding = np.flatnonzero((np.abs(step.multipliers) > 1e-9) | (lower == upper))
-    moving = np.flatnonzero(np.abs(step.coef) > 1e-11)
+    goal = np.where(step.multipliers > 0, upper + step.breach, lower - step.breach)[binding]
+    return np.flatnonzero(np.abs(step.coef) > 1e-11), binding, goal
+
+
+def _corrected(problem: SmallestMove, step: LinearStep) -> FloatArray:
+    """Pull the step back to the binding constraints, whose curvature would otherwise spoil it."""
+    moving, binding, goal = _active_set(problem, step)
+    if not (binding.size and moving.size):
+        return step.coef
+    coef, columns = step.coef.copy(), problem.columns(moving)
+    for _ in range(2):
+        index = problem.offset + coef[moving] @ columns
+        jacobian = problem.gradients(index, binding) @ columns.T
+        coef[moving] += _solve(jacobian, goal - problem.values(index)[binding])
+    return coef
+
+
+def _solve(system: FloatArray, right_side: FloatArray) -> FloatArray:
+    """Least squares, since collinear exact constraints make a system singular."""
+    return linalg.lstsq(system, right_side, cond=1e-11, lapack_driver="gelsy")[0]
+
+
+def _newton(problem: SmallestMove, step: LinearStep) -> tuple[FloatArray, bool]:
+    """Solve the optimality conditions on the step's active set, and say if that is a minimum."""
+    (lower, upper), (moving, binding, goal) = problem.limits, _active_set(problem, step)
     if not (binding.size and moving.size):
         return step.coef, False
     sides, signs = np.sign(step.multipliers[binding]), np.sign(step.coef[moving])
-    goal = np.where(sides > 0, upper[binding], lower[binding])
     columns, slope = problem.columns(moving), problem.costs[moving] * signs
     coef, multipliers = np.zeros(step.coef.size), np.zeros(lower.size)
     coef[moving], multipliers[binding] = step.coef[moving], step.multipliers[binding]
@@ -97,9 +126,7 @@ def _newton(problem: SmallestMove, step: LinearStep) -> tuple[FloatArray, bool]:
         )
         if np.abs(errors).max() < 1e-10:
             break
-        # Least squares, since collinear exact constraints make the system singular.
-        system = np.block([[hessian, jacobian.T], [jacobian, corner]])
-        update = linalg.lstsq(system, -errors, cond=1e-12, lapack_driver="gelsy")[0]
+        update = _solve(np.block([[hessian, jacobian.T], [jacobian, corner]]), -errors)
         if np.abs(update[: moving.size] @ columns).max() > 3:
             return coef, False
         coef[moving] += update[: moving.size]
