@@ -27,10 +27,18 @@ class ModelTraits:
 
 
 _OUTCOME_TUNING = {"outcome_tolerance", "outcome_bound", "outcome_splits", "skip_share"}
+_WITHOUT_PROPENSITY = ("gformula", "arb")
+# These balance the controls themselves, which says nothing of the error in another kind of fit.
+_WITHOUT_LEARNERS = {
+    "arb": "its weights correct a linear fit of the outcome, and it has no propensity",
+    "rcal": "it fits both models on losses of its own",
+    "hdcbps": "it moves the propensity's coefficients on the controls that the lasso selects",
+}
 
 
 def check_compatible(model: ModelTraits, options: FitOptions) -> None:
     _check_method(model, options)
+    _check_rival(model, options)
     _check_calibration(model, options)
     _check_learners(model, options)
     _check_tuning(model, options)
@@ -39,6 +47,16 @@ def check_compatible(model: ModelTraits, options: FitOptions) -> None:
             f"The coefficient of {model.name} is the same for every row, so it has no sample "
             "version. Leave out target."
         )
+
+
+def learners_read(model: ModelTraits, method: str) -> tuple[str, ...]:
+    """The learner arguments that stand for the fits which this method makes."""
+    assignment = model.learners[-1:]
+    if method == "ipw":
+        return assignment
+    if method in _WITHOUT_PROPENSITY:
+        return tuple(option for option in model.learners if option not in assignment)
+    return model.learners
 
 
 def _check_method(model: ModelTraits, options: FitOptions) -> None:
@@ -52,6 +70,46 @@ def _check_method(model: ModelTraits, options: FitOptions) -> None:
         raise OptionError(
             f"method={method!r} solves no calibration program, so leave out solver='cvxpy'."
         )
+
+
+def _check_rival(model: ModelTraits, options: FitOptions) -> None:
+    method = options.method
+    refusals = (
+        (
+            ("arb", "rcal", "hdcbps"),
+            model.name == "DCalLATE",
+            "estimates average effects, and is not defined for DCalLATE. Use 'dcal', 'aipw', "
+            "'ipw', 'gformula' or 'tmle'",
+        ),
+        (
+            ("rcal", "hdcbps"),
+            model.n_levels > 2,
+            f"is defined for two treatment levels, not {model.n_levels}. Compare two at a time, "
+            "or use another method",
+        ),
+        (
+            ("rcal", "hdcbps"),
+            model.link != "logit",
+            "balances the controls through a logit propensity. Leave out link",
+        ),
+        (_WITHOUT_PROPENSITY, model.link != "logit", "fits no propensity, so leave out link"),
+        (
+            ("arb", "hdcbps"),
+            model.family != "gaussian",
+            f"balances the controls of a linear outcome model, not a {model.family} one. Pass "
+            "family='gaussian' to the model",
+        ),
+        (("ipw",), model.family == "poisson", "fits no outcome model, so leave out family"),
+        (
+            ("ipw",),
+            options.target == "sample",
+            "fits no outcome model, which a standard error for target='sample' needs. Leave out "
+            "target",
+        ),
+    )
+    for methods, present, reason in refusals:
+        if method in methods and present:
+            raise OptionError(f"method={method!r} {reason}.")
 
 
 def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
@@ -79,15 +137,25 @@ def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
 
 
 def _check_learners(model: ModelTraits, options: FitOptions) -> None:
+    method, read = options.method, learners_read(model, options.method)
     for option in options.learners:
         if option not in model.learners:
             raise OptionError(f"{model.name} has no instrument, so leave out {option}.")
+        if method in _WITHOUT_LEARNERS:
+            raise OptionError(
+                f"method={method!r} takes no {option}: {_WITHOUT_LEARNERS[method]}. Leave it out."
+            )
+        if option not in read:
+            raise OptionError(
+                f"method={method!r} does not make the fit that {option} is for. It takes only "
+                f"{' and '.join(read)}."
+            )
         if model.absorbs:
             raise OptionError(
                 f"{option} does not go with absorb: removing fixed effects first is valid only "
                 "for linear fits. Put the fixed effects among the controls, as C(name)."
             )
-    if len(options.learners) < len(model.learners):
+    if len(options.learners) < len(read):
         return
     if options.penalty != "cv" or options.l1_ratio != 1:
         raise OptionError(
@@ -105,7 +173,7 @@ def _check_tuning(model: ModelTraits, options: FitOptions) -> None:
     tuning, default = options.tuning, Tuning()
     if tuning == Tuning.authors() and not model.linear and options.calibration == "weights":
         return
-    used = set() if model.linear else {"trim"}
+    used = set() if model.linear or options.method in _WITHOUT_PROPENSITY else {"trim"}
     if options.method in ("dcal", "scal"):
         used |= _OUTCOME_TUNING
     if options.calibration == "coef":

@@ -1,0 +1,49 @@
+"""The g-formula, or regression adjustment: the mean of an arm's outcome fit over the target."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcalreg.errors import DCalWarning, OptionError
+from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.coefficient_error import coefficient_influence
+from dcalreg.estimators.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.partial_fits import fit_outcomes
+from dcalreg.estimators.setting import Setting
+from dcalreg.nuisance.features import Features
+
+
+def gformula_experiment(setting: Setting, experiment: Experiment) -> ExperimentFit:
+    """Each arm's mean fit. The errors allow for the outcome fits if those are unpenalised."""
+    features, recipe = setting.features, setting.recipe
+    penalised = recipe.rule != 0 and not features.free.all()
+    if penalised or any(outcome.learner is not None for outcome in experiment.outcomes):
+        if recipe.sample_target:
+            raise OptionError(
+                "With a lasso or learner, the g-formula's standard error counts only the sampling "
+                "of the controls, so for target='sample' it would be zero. Leave out target."
+            )
+        setting.caution(
+            "The g-formula's standard error takes the outcome fit for the true mean. It ignores "
+            "the bias and noise of a lasso or learner and is far too small, so its tests and "
+            "intervals are not valid. Use method='dcal' for inference, or an unpenalised fit if "
+            "the controls are few.",
+            DCalWarning,
+        )
+    initial, arms = fit_outcomes(setting, experiment)
+    means = (_mean_fits(features, arm, recipe.sample_target) for arm in arms)
+    return ExperimentFit(initial, arms, tuple(means))
+
+
+def _mean_fits(features: Features, arm: Arm, sample_target: bool) -> ArmMeans:
+    # An arm that is its own target needs no model: with unit weights, its mean is the observed one.
+    weights = np.full(features.n_rows, float(arm.is_target))
+    result = augmented_means(features, arm, arm.fitted, weights, sample_target)
+    extra = np.zeros_like(result.influence)
+    target_mass = features.mass * arm.target / (features.mass @ arm.target)
+    for position, fit in enumerate(arm.outcomes):
+        if fit.learner == "unpenalised" and not arm.is_target:
+            link = fit.regression.link
+            slope = link.unit * link.slope_at(fit.mean)
+            extra[position] = coefficient_influence(features, fit, target_mass * slope)
+    return replace(result, influence=result.influence + extra, weights=None)
