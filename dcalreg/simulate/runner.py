@@ -12,11 +12,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from joblib import Parallel, delayed
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
+from dcalreg._parallel import Workers
 from dcalreg.errors import DataWarning, OptionError, warn
+from dcalreg.models.options import check_workers
 from dcalreg.simulate.cell import Cell, draw_cell, label
 from dcalreg.simulate.designs.sample import Sample
 from dcalreg.simulate.fingerprint import source_fingerprint
@@ -26,7 +25,7 @@ from dcalreg.simulate.store import Record, Store
 CELL_COLUMNS = ["design", "n", "p", "s"]
 COLUMNS = [*CELL_COLUMNS, "fit", "draw", "estimand", *Score._fields, "error", "warnings", "seconds"]
 
-# Warning filters and BLAS limits belong to the process, so its threads must take turns.
+# Warning filters belong to the process, so its threads must take turns.
 _PROCESS_STATE = threading.RLock()
 
 
@@ -70,7 +69,7 @@ def run(
     n_jobs
         joblib workers. None follows `joblib.parallel_config`.
     progress
-        Whether to show a progress bar when stderr is a terminal.
+        Whether a long run shows a progress bar in a terminal or notebook.
 
     Returns
     -------
@@ -103,6 +102,7 @@ def run_experiments(
     progress: bool = True,
 ) -> pd.DataFrame:
     """Make the draws that ``folder`` lacks, and return all that were asked for."""
+    check_workers(n_jobs, progress)
     _check_count("seed", seed, 0)
     for experiment in experiments:
         _check_count("draws", experiment.draws, 1)
@@ -118,11 +118,9 @@ def run_experiments(
                 if number < experiment.draws and number not in stores[position][name].records
             }
             if missing:
-                tasks.append(delayed(_run_draw)(position, experiment.cell, missing, seed, number))
-    if tasks:
-        finished = Parallel(n_jobs=n_jobs, return_as="generator_unordered", batch_size=1)(tasks)
-        bar = tqdm(finished, total=len(tasks), unit="draw", disable=None if progress else True)
-        for position, records in bar:
+                tasks.append((position, experiment.cell, missing, number))
+    with Workers(n_jobs, progress) as workers:
+        for _, (position, records) in workers.as_finished(_run_draw, seed, tasks, "Draws"):
             for name, record in records.items():
                 stores[position][name].add(record | {"source": source})
     return _frame(experiments, stores, source)
@@ -159,9 +157,9 @@ def _open_stores(
 
 
 def _run_draw(
-    position: int, cell: Cell, estimators: Mapping[str, Estimator], seed: int, number: int
+    seed: int, position: int, cell: Cell, estimators: Mapping[str, Estimator], number: int
 ) -> tuple[int, dict[str, Record]]:
-    with _PROCESS_STATE, threadpool_limits(1):
+    with _PROCESS_STATE:
         sample = draw_cell(cell, seed, number)
         # Copies, so that an estimator that writes to its arguments cannot affect the next.
         return position, {

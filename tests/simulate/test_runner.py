@@ -211,13 +211,6 @@ def test_draws_from_other_source_code_are_flagged(tmp_path, monkeypatch):
         run(CELLS[0], {"average": average}, draws=3, out=tmp_path)
 
 
-@pytest.mark.parametrize("progress", [True, False])
-def test_a_terminal_shows_progress(capsys, monkeypatch, progress):
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    run(CELLS, FITS, draws=2, progress=progress)
-    assert ("4/4" in capsys.readouterr().err) == progress
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
