@@ -1,17 +1,17 @@
 """Program 9: move the propensity's coefficients as little as possible, in l1, until it balances."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.calibration.coef_constraints import LinearMoments, Moments, link_curve, weight_curve
 from dcalreg.calibration.coef_sample import MainSample
-from dcalreg.calibration.operator import Calibrated, Program
+from dcalreg.calibration.operator import MET, Calibrated
 from dcalreg.nuisance.links import Link
-from dcalreg.solvers.linearised import SmallestMove
+from dcalreg.solvers.linearised import SmallestMove, admit
 from dcalreg.solvers.losses import Derivatives
 from dcalreg.solvers.sequential import minimise_move
 
@@ -32,7 +32,7 @@ class _Attempt:
 
     problem: SmallestMove
     moments: Moments
-    hopeless: bool = False
+    hopeless: Callable[[], bool]
 
 
 def calibrate_propensity(
@@ -68,7 +68,8 @@ def calibrate_propensity(
             tests, target = each.tests.take_rows(rows), each.tests.transpose_times(sample.mass)
             moments = Moments(tests, sample.mass[rows], target, each.scale, each.bound, curve)
             problem = SmallestMove(each.design.take_rows(rows), index[rows], moments, low, np.inf)
-            yield _Attempt(problem, moments, _no_weights_exist(moments, initial, max_weight))
+            hopeless = cache(partial(_no_weights_exist, moments, initial, max_weight))
+            yield _Attempt(problem, moments, hopeless)
 
     return _solve(attempts(), initial, _RADIUS[link.name])
 
@@ -116,7 +117,8 @@ def calibrate_treatment(
             target = np.zeros(each.scale.size)
             moments = Moments(each.tests, sample.mass, target, each.scale, each.bound, curve)
             constraints = LinearMoments(moments, observed, each.tolerance, 1 / bound)
-            yield _Attempt(SmallestMove(each.design, offset, constraints, low, high), moments)
+            problem = SmallestMove(each.design, offset, constraints, low, high)
+            yield _Attempt(problem, moments, hopeless=lambda: False)
 
     solved = _solve(attempts(), residual / unit, _RADIUS[link.name])
     return replace(solved, values=solved.values * unit)
@@ -132,31 +134,37 @@ def _solve(attempts: Iterable[_Attempt], initial: FloatArray, radius: float) -> 
             before, allowed = np.abs(moments.of(initial)), float(moments.bound.max())
             breach = max(float((before - moments.bound).max()), problem.breach(nothing))
             report = Moved(initial, "infeasible", float(before.max()), allowed, breach, nothing)
-        if attempt.hopeless:
-            break
-        found = minimise_move(problem, radius)
+        found = minimise_move(problem, radius, attempt.hopeless)
         if found.status != "infeasible":
             values = moments.curve(problem.index(found.coef))[0]
             allowed, breach = float(moments.bound.max()), problem.breach(found.coef)
             return Moved(values, found.status, report.initial, allowed, breach, found.coef)
+        if attempt.hopeless():
+            break
     assert report is not None
     return report
 
 
 def _no_weights_exist(moments: Moments, initial: FloatArray, max_weight: float) -> bool:
-    """Whether even free weights fail. That is a convex question, and no padding changes a yes."""
-    start, nothing = np.minimum(initial, max_weight), np.zeros(moments.bound.size)
-    program = Program(
-        tests=moments.tests,
-        mass=moments.mass,
-        centre=start,
-        gain=start,
-        target=moments.target,
-        scale=moments.scale,
-        bound=moments.bound,
-        share=nothing,
-        give=nothing,
-        lower=1.0,
-        upper=max_weight,
-    )
-    return program.solve().status == "infeasible"
+    """Whether even free weights fail. That is a linear program, and no padding changes a yes."""
+    from scipy.optimize import linprog
+
+    weights, chosen = np.clip(initial, 1.0, max_weight), np.zeros(moments.bound.size, dtype=bool)
+    while admit(chosen, np.abs(moments.of(weights)) - moments.bound):
+        tests = moments.tests.take_columns(np.flatnonzero(chosen)).to_array().T * moments.mass
+        tests /= moments.scale[chosen, None]
+        target, bound = (moments.target / moments.scale)[chosen], moments.bound[chosen]
+        result = linprog(
+            np.r_[np.zeros(weights.size), 1.0],
+            np.column_stack([np.vstack([tests, -tests]), -np.ones(2 * bound.size)]),
+            np.r_[bound + target, bound - target],
+            bounds=[*[(1.0, max_weight)] * weights.size, (0.0, None)],
+            options={"presolve": False},
+        )
+        # A failure here proves nothing, so the search goes on and reaches its own verdict.
+        if result.status != 0:
+            return False
+        if result.fun > MET:
+            return True
+        weights = result.x[:-1]
+    return False

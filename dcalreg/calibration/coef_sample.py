@@ -11,7 +11,7 @@ from dcalreg.nuisance.features import Features
 from dcalreg.solvers.matrix import Matrix, side_by_side
 
 _FIRST_PADDING = 16
-_PADDING_GROWTH = 4
+_PADDING_GROWTH = 8
 # The padding stops at this many columns or entries, so that tall data never need n x n.
 _MOST_PADDING = 1024
 _MOST_PADDING_ENTRIES = 2**24

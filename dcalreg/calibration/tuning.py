@@ -35,10 +35,14 @@ class Tuning:
         squared bias that the outcome's residuals suggest it causes. 0 leaves these functions out.
     max_weight
         The largest weight. By default the square root of the number of target rows, or five times
-        the arm's mean weight if that is more.
+        the arm's mean weight if that is more. With ``calibration="coef"`` it is the paper's M_pi:
+        by default the inverse of the trimmed chance, and 100 in the partially linear model, where
+        it bounds the treatment's fit from above and its residual variance from below.
     balance_tolerance
         The fixed tolerance of program 9 (``calibration="coef"``), in units of
-        ``sqrt(log(p) / n)``. It also says what ``skip_share`` counts as violated.
+        ``sqrt(log(p) / n)`` for an arm with half the rows. The partially linear model takes half of
+        it, or three quarters with a logit or probit link. It also says what ``skip_share`` counts
+        as violated.
     skip_share
         A program is skipped if less than this share of its constraints is violated.
     """

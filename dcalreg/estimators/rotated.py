@@ -36,6 +36,9 @@ from dcalreg.nuisance.features import Features
 
 # The paper's M_pi in the partially linear model: large enough to bind only on a degenerate fit.
 _LINEAR_BOUND = 100.0
+# A residual can move in every row, so it can balance more tightly than an arm's weights. With
+# their tolerance it leaves a bias that the interval misses. A binary one cannot change its sign.
+_LINEAR_TOLERANCE = {"identity": 0.5, "logit": 0.75, "probit": 0.75}
 
 
 @dataclass(frozen=True)
@@ -216,7 +219,7 @@ def _calibrate_linear(
         treatment.values[rotation.main],
         fit.index[rotation.main],
         treatment.link,
-        tolerance=recipe.tuning.balance_tolerance,
+        tolerance=_LINEAR_TOLERANCE[treatment.link.name] * recipe.tuning.balance_tolerance,
         bound=recipe.tuning.max_weight or _LINEAR_BOUND,
         centre=centre,
         spread=spread,

@@ -113,7 +113,7 @@ class LinearModel:
         room[:, :count] = upper - values, values - lower
         soft = np.arange(room.shape[1]) < count
         used |= coef != 0
-        _admit(sides, -room)
+        admit(sides, -room)
         if not used.any():
             broken = np.flatnonzero(sides.any(axis=0))
             steepest = problem.matrix.transpose_times(problem.gradients(index, broken))
@@ -138,7 +138,7 @@ class LinearModel:
             change = np.concatenate([problem.constraints.change(index, move), move, move])
             excess = np.stack([change, -change]) - room - breach * soft
             gain = np.abs(problem.matrix.transpose_times(duals @ gradients)) / problem.costs - 1
-            if not _admit(sides, excess) + _admit(used, gain):
+            if not admit(sides, excess) + admit(used, gain):
                 break
         # Keep only what is binding or nearly so, since a program's time grows with its size.
         sides &= excess > -0.05
@@ -147,7 +147,7 @@ class LinearModel:
         return LinearStep(trial, breach, multipliers)
 
 
-def _admit(members: BoolArray, excess: FloatArray) -> int:
+def admit(members: BoolArray, excess: FloatArray) -> int:
     """Add the outsiders with the largest positive excess, and count them."""
     entering = np.flatnonzero((excess > _SLACK) & ~members)
     most = _LEAST_ENTERING + np.count_nonzero(members) // 2

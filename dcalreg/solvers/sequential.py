@@ -4,6 +4,7 @@ The linear programs find which coefficients move and which constraints bind. Alo
 zigzag wherever the optimum is not a vertex.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ _MOST_STEPS = 80
 # After this many steps the region only shrinks, which drives the breach to zero.
 _PATIENCE = 40
 _NEWTON_STEPS = 8
+# After this many steps, a feasible point stands once a step promises less than this share.
+_QUICK, _NO_GAIN = 8, 1e-3
 # The price of a breach rises only when the search stalls: a high one at once makes wild steps.
 # A constraint that the last price cannot buy is out of reach.
 _FIRST_PRICE, _PRICE_GROWTH, _LAST_PRICE = 40.0, 4.0, 1e4
@@ -31,8 +34,11 @@ class Move:
     status: str
 
 
-def minimise_move(problem: SmallestMove, radius: float) -> Move:
-    """Search from zero, first moving no row's index by more than ``radius``."""
+def minimise_move(problem: SmallestMove, radius: float, hopeless: Callable[[], bool]) -> Move:
+    """Search from zero, first moving no row's index by more than ``radius``.
+
+    ``hopeless`` may prove that nothing is feasible. It is asked only when the search stalls.
+    """
     coef: FloatArray = np.zeros(problem.matrix.shape[1])
     model, breach, best = LinearModel(problem), problem.breach(coef), None
     if breach <= _FEASIBLE:
@@ -51,7 +57,7 @@ def minimise_move(problem: SmallestMove, radius: float) -> Move:
         current = size(coef) + price * breach
         promised = current - size(step.coef) - price * step.breach
         if not reachable and promised < _STALLED * price * step.breach:
-            if ceiling >= _LAST_PRICE:
+            if ceiling >= _LAST_PRICE or hopeless():
                 break
             ceiling *= _PRICE_GROWTH
             continue
@@ -61,7 +67,7 @@ def minimise_move(problem: SmallestMove, radius: float) -> Move:
             if optimal and (best is None or size(refined) <= size(best) * (1 + 1e-6)):
                 return Move(refined, "optimal")
             trials.append(refined)
-            if breach <= _FEASIBLE and promised < 1e-8 * current:
+            if breach <= _FEASIBLE and promised < current * (1e-8 if count < _QUICK else _NO_GAIN):
                 break
         breaches = [problem.breach(trial) for trial in trials]
         gains = current - np.array([size(trial) for trial in trials]) - price * np.array(breaches)
