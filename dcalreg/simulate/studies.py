@@ -63,8 +63,12 @@ def _rivals() -> list[Experiment]:
         "n_folds": 1,
         "target": "population",
     }
+    # The paper leaves RCAL to its own package: a lasso at the cross-validated minimum.
+    own = {"rcal": {"penalty": "cv", "l1_ratio": 1.0}}
     fits = {
-        method: ModelFit(settings | {"method": method}, scoring.score_sample_means)
+        method: ModelFit(
+            settings | {"method": method} | own.get(method, {}), scoring.score_sample_means
+        )
         for method in PAPER_METHODS
     }
     return [Experiment(cell, fits, FEWER_DRAWS) for cell in _paper_cells() if cell.n == 200]

@@ -140,7 +140,7 @@ def test_a_control_without_overlap_is_named_and_does_not_loosen_the_rest(frame):
     data = frame.assign(closed=(frame.t == 0) & (frame.x7 > -0.2))
     with pytest.warns(dcalreg.OverlapWarning) as seen:
         results = DCal.from_formula("y ~ t | x0 + x1 + closed", data).fit(
-            tuning=Tuning(outcome_tolerance=9)
+            tuning=Tuning(outcome_tolerance=9, curvature_price=0)
         )
     assert any("'closed'" in str(warning.message) for warning in seen)
     assert results.balance_table()["after"].abs()[["x0", "x1"]].max() < 0.01
