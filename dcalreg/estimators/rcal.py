@@ -30,8 +30,8 @@ from dcalreg.solvers.losses import Derivatives
 from dcalreg.solvers.path import TIE_BREAKING_RIDGE
 
 _LARGEST_EXPONENT = 200.0
-# If the tie-breaking ridge pulls with this share of the penalty, it alone keeps the fit finite.
-_RUNAWAY = 1e-3
+# If the tie-breaking ridge stands in for this much imbalance, it alone keeps the fit finite.
+_RUNAWAY = 1e-4
 _LEVEL_STEP = 1.25
 _MOST_STEPS = 12
 
@@ -94,7 +94,7 @@ def _fit_split(
     for _ in range(_MOST_STEPS):
         fit = fit_lasso(features, regression, split, rule, recipe.l1_ratio)
         pull = TIE_BREAKING_RIDGE * np.abs(fit.coef[:, ~features.free]).max(initial=0.0)
-        if fit.converged and (fit.level == 0 or pull <= _RUNAWAY * fit.level):
+        if fit.converged and (fit.level == 0 or pull <= _RUNAWAY):
             return fit
         if recipe.rule not in ("cv", "cv1se") or fit.level == 0:
             break

@@ -12,7 +12,7 @@ _METHODS = {
     "tmle": "TMLE",
     "arb": "ARB",
     "rcal": "RCAL",
-    "hdcbps": "HD-CBPS",
+    "hdcbps": "hdCBPS",
 }
 _ESTIMANDS = {
     "ate": "average treatment effect",

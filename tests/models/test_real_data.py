@@ -42,3 +42,11 @@ def test_one_sided_noncompliance_needs_no_declaration():
     take_up = late.first_stage["coef"].iloc[0]
     assert take_up == pytest.approx(data.p401k[data.e401k == 1].mean(), abs=0.04)
     assert late.params["p401k"] * take_up == pytest.approx(eligibility.params["e401k"], rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["aipw", "tmle", "arb", "rcal", "hdcbps"])
+def test_the_rivals_agree_on_tall_data_where_the_penalty_is_tiny(method):
+    formula = "nettfa ~ e401k | inc + incsq + age + agesq + fsize + marr"
+    model = DCal.from_formula(formula, wooldridge.data("401ksubs"))
+    ours, rival = model.fit(), model.fit(method=method)
+    assert rival.params["e401k"] == pytest.approx(ours.params["e401k"], abs=ours.bse["e401k"])
