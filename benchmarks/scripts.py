@@ -1,7 +1,6 @@
 """The benchmarks that are scripts of their own. Each fails if it misses its own target."""
 
 import sys
-from pathlib import Path
 
 from benchmarks.measure import run_command
 from benchmarks.report import Report
@@ -12,8 +11,6 @@ def run(report: Report) -> None:
     for name in ("wide_formula", "coef_speed"):
         if report.quick:
             report.skip(f"{name}.py has no quick mode")
-        elif not Path(__file__).with_name(f"{name}.py").exists():
-            report.skip(f"{name}.py is missing")
         else:
             report.case(f"{name}.py", _run_script, name)
 

@@ -9,6 +9,7 @@ import dcalreg
 
 PACKAGE = Path(dcalreg.__file__).parent
 LAYERS = [
+    "_parallel",
     "design",
     "solvers",
     "nuisance",

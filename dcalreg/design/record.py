@@ -40,8 +40,7 @@ class Design:
     instruments, instrument_arms
         The same for the instruments. ``instrument_arms`` is set for a single binary instrument.
     controls
-        Shape (n, p), without an intercept: column-major if dense, CSC if sparse. The model
-        standardises this array in place.
+        Shape (n, p), without an intercept: column-major if dense, CSC if sparse.
     always
         Marks the controls that are never penalised.
     index
