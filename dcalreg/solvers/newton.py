@@ -44,6 +44,8 @@ def minimise_penalised(
     """
     coef = np.zeros(matrix.shape[1]) if start is None else start.copy()
     linear = np.zeros(coef.size) if linear is None else linear
+    # A sum over many rows is no more exact than this.
+    accuracy = max(accuracy, weights.size * float(np.finfo(float).eps))
     index = matrix.times(coef)
     values, slope, curvature = loss(index)
     objective = weights @ values - linear @ coef + penalty.value(coef)
@@ -71,16 +73,20 @@ def minimise_penalised(
         )
         index_move = matrix.times(move)
         promised = gradient @ move + penalty.value(coef + move) - penalty.value(coef)
-        rounding = 1e-13 * (weights @ np.abs(values) + np.abs(linear) @ np.abs(coef))
+        size = weights @ np.abs(values) + np.abs(linear) @ np.abs(coef) + penalty.value(coef)
+        rounding = 1e-13 * size
         for length in 0.5 ** np.arange(50):
             trial, trial_index = coef + length * move, index + length * index_move
-            values, slope, curvature = loss(trial_index)
-            trial_objective = weights @ values - linear @ trial + penalty.value(trial)
-            if trial_objective <= objective + 0.01 * length * promised + rounding:
+            trial_values, slope, curvature = loss(trial_index)
+            # Summing the rows' changes, since the rounding of two long sums can hide a last step.
+            change = weights @ (trial_values - values) - length * (linear @ move)
+            change += penalty.value(trial) - penalty.value(coef)
+            if change <= 0.01 * length * promised + rounding:
                 break
         else:
             break
-        coef, index, objective = trial, trial_index, trial_objective
+        coef, index, values = trial, trial_index, trial_values
+        objective = weights @ values - linear @ coef + penalty.value(coef)
     return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
 
 
