@@ -92,12 +92,15 @@ class Case:
         assert min(least.values()) > -1e-6, least
         return {name for name, room in least.items() if room < 1e-6}
 
-    def general_optimum(self, width, tolerance, cap):
+    def general_optimum(self, move, tolerance, cap):
+        width = move.size
+
         def slack(parts):
             rooms = self.slack(parts[:width] - parts[width:], tolerance, cap)
             return np.concatenate(list(rooms.values()))
 
-        # The program is not convex, and SLSQP often stalls, so it gets several starts.
+        # The program is not convex, and SLSQP often stalls, so it gets several starts, ours too.
+        ours = np.maximum(np.r_[move, -move], 0)
         found = [
             optimize.minimize(
                 np.sum,
@@ -108,7 +111,7 @@ class Case:
                 method="SLSQP",
                 options={"ftol": 1e-9, "maxiter": 100},
             )
-            for start in np.random.default_rng(0).uniform(0, 0.3, (4, 2 * width))
+            for start in (ours, *np.random.default_rng(0).uniform(0, 0.3, (4, 2 * width)))
         ]
         return min((each.fun for each in found if slack(each.x).min() > -1e-6), default=np.inf)
 
@@ -124,7 +127,7 @@ each_model = pytest.mark.parametrize(
 def test_the_objective_is_that_of_a_general_solver(link, linear, seed):
     case = Case(link, seed, linear=linear, exact=2 * (seed == 3))
     solved = case.solve(0.5, 20.0)
-    best = case.general_optimum(solved.move.size, 0.5, 20.0)
+    best = case.general_optimum(solved.move, 0.5, 20.0)
     assert solved.status == ("optimal" if np.isfinite(best) else "infeasible")
     if np.isfinite(best):
         assert case.check(solved, 0.5, 20.0)
