@@ -132,6 +132,8 @@ def _residuals(rows: Rows) -> dict[str, FloatArray]:
 def _least_balanced(before: FloatArray, after: FloatArray, top: int) -> IntArray:
     """The controls to name, worst before first. Some places are held for the worst after."""
     worst_after = np.argsort(-after, kind="stable")[: (top + 3) // 4]
+    # An imbalance too small to see beside the largest earns no place.
+    worst_after = worst_after[after[worst_after] > 0.01 * np.fmax.reduce(before)]
     worst_either = np.argsort(-np.fmax(before, after), kind="stable")
     chosen = np.array(list(dict.fromkeys([*worst_after, *worst_either]))[:top])
     return chosen[np.argsort(-before[chosen], kind="stable")]

@@ -62,6 +62,13 @@ def test_love_plot_of_a_thousand_controls_is_readable_and_complete():
     assert named_after[labels.index("x990"), 0] == 0.2
 
 
+def test_love_plot_of_balanced_controls_names_the_worst_before():
+    before, after = np.linspace(1, 0, 40), np.linspace(0, 1e-5, 40)
+    ax = aipw(p=40, changes={"balance": (Balance("t", before, before, after),)}).plot_balance()
+    labels = [label.get_text() for label in ax.get_yticklabels()]
+    assert labels[:-1] == [f"x{j}" for j in range(20)]
+
+
 def test_love_plot_takes_the_worst_subject_unless_told():
     entries = tuple(Balance(name, *np.full((3, 4), size)) for name, size in [("b", 1), ("a", -2)])
     results = aipw(changes={"balance": entries})
