@@ -37,6 +37,7 @@ class Table:
         self.is_named = names is None
         self.names = names or [str(name) for name in frame.columns.tolist()]
         self._dtypes = frame.dtypes.tolist()
+        self._storages = [_storage(dtype) for dtype in self._dtypes]
         self._positions: dict[str, int] = {}
         self._repeated = {
             name for j, name in enumerate(self.names) if self._positions.setdefault(name, j) != j
@@ -62,14 +63,7 @@ class Table:
 
     def storage(self, name: str) -> str:
         """``"dense"`` or ``"sparse"`` for plain numbers, which are read in bulk; else ``""``."""
-        if name not in self:
-            return ""
-        dtype = self._dtypes[self.position(name)]
-        if dtype.kind not in "biuf":
-            return ""
-        if isinstance(dtype, pd.SparseDtype):
-            return "sparse" if pd.notna(dtype.fill_value) and dtype.fill_value == 0 else ""
-        return "dense"
+        return self._storages[self.position(name)] if name in self._positions else ""
 
     def tiles(self, names: Sequence[str]) -> Iterator[tuple[slice, slice, FloatArray]]:
         """Rows, places in ``names`` and float64 values of dense columns, a small part at a time."""
@@ -163,3 +157,11 @@ class Table:
                     "above its header: read it with skiprows= or header=."
                 )
         return None
+
+
+def _storage(dtype: Any) -> str:
+    if dtype.kind not in "biuf":
+        return ""
+    if isinstance(dtype, pd.SparseDtype):
+        return "sparse" if pd.notna(dtype.fill_value) and dtype.fill_value == 0 else ""
+    return "dense"

@@ -152,7 +152,7 @@ def _self_tuned(
     penalised = problem.loadings > 0
     risk = 0.1 / np.log(max(n_rows, 3.0)) if rule == "plugin" else 0.05
     quantile = -1.1 * special.ndtri(risk / (2 * penalised.sum())) / np.sqrt(n_rows)
-    coef = problem.solve_free(weights)
+    coef = problem.solve_free(weights[None])[0]
     index, loadings = problem.matrix.times(coef), np.zeros(coef.size)
     for _ in range(100):
         squared_score = weights**2 * n_rows * problem.loss(index, problem.response)[1] ** 2

@@ -29,7 +29,7 @@ class DenseMatrix:
         return self.by_column.shape[1], self.by_column.shape[0]
 
     def times(self, coef: FloatArray) -> FloatArray:
-        used = np.flatnonzero(coef.any(axis=0) if coef.ndim == 2 else coef)
+        used = (coef.any(axis=0) if coef.ndim == 2 else coef).nonzero()[0]
         if 4 * used.size > self.shape[1] or used.size * self.shape[0] > 8 * _BLOCK_ENTRIES:
             return coef @ self.by_column
         return coef[..., used] @ self.by_column[used]
@@ -46,6 +46,10 @@ class DenseMatrix:
 
     def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
         root = np.sqrt(weights)
+        if columns.size * root.size <= 4 * _BLOCK_ENTRIES:
+            block = self.by_column[columns]
+            block *= root
+            return block @ block.T
         total = np.zeros((columns.size, columns.size))
         for rows in self._row_blocks(columns.size):
             block = self.by_column[columns, rows]

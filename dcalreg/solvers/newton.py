@@ -13,6 +13,7 @@ from dcalreg.solvers.quadratic import minimise_quadratic
 
 # While steps shrink the violation at least this fast, the last Hessian is still good enough.
 _FAST = 0.03
+_LENGTHS = tuple(0.5**halvings for halvings in range(50))
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ def minimise_penalised(
     accuracy = max(accuracy, weights.size * float(np.finfo(float).eps))
     index = matrix.times(coef)
     values, slope, curvature = loss(index)
-    objective = weights @ values - linear @ coef + penalty.value(coef)
+    charge = penalty.value(coef)
+    objective = weights @ values - linear @ coef + charge
     kept: FloatArray | GramOperator | None = None
     covered, previous = np.zeros(coef.size, dtype=bool), 0.0
     for step in range(max_steps + 1):
@@ -72,21 +74,22 @@ def minimise_penalised(
             hessian, gradient[working], penalty.take(working), coef[working], 0.01 * worst
         )
         index_move = matrix.times(move)
-        promised = gradient @ move + penalty.value(coef + move) - penalty.value(coef)
-        size = weights @ np.abs(values) + np.abs(linear) @ np.abs(coef) + penalty.value(coef)
+        promised = gradient @ move + penalty.value(coef + move) - charge
+        size = weights @ np.abs(values) + np.abs(linear) @ np.abs(coef) + charge
         rounding = 1e-13 * size
-        for length in 0.5 ** np.arange(50):
+        for length in _LENGTHS:
             trial, trial_index = coef + length * move, index + length * index_move
             trial_values, slope, curvature = loss(trial_index)
             # Summing the rows' changes, since the rounding of two long sums can hide a last step.
             change = weights @ (trial_values - values) - length * (linear @ move)
-            change += penalty.value(trial) - penalty.value(coef)
+            trial_charge = penalty.value(trial)
+            change += trial_charge - charge
             if change <= 0.01 * length * promised + rounding:
                 break
         else:
             break
-        coef, index, values = trial, trial_index, trial_values
-        objective = weights @ values - linear @ coef + penalty.value(coef)
+        coef, index, values, charge = trial, trial_index, trial_values, trial_charge
+        objective = weights @ values - linear @ coef + charge
     return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
 
 

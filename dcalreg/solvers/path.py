@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.solvers.losses import Loss
+from dcalreg.solvers.losses import Loss, squared_loss
 from dcalreg.solvers.matrix import GramOperator, Matrix
 from dcalreg.solvers.newton import Solution, minimise_penalised, working_set
 from dcalreg.solvers.penalty import Penalty
@@ -69,11 +69,19 @@ class ElasticNet:
         )
 
     def solve_free(self, weights: FloatArray) -> FloatArray:
-        """Coefficients with every penalised one at zero, where a path begins."""
+        """Where paths begin: for weights (K, n), the fits with every penalised coefficient zero."""
         free = np.flatnonzero(self.loadings == 0)
         part = replace(self, matrix=self.matrix.take_columns(free), loadings=self.loadings[free])
-        coef = np.zeros(self.loadings.size)
-        coef[free] = part.solve(weights, 0.0).coef
+        coef = np.zeros((len(weights), self.loadings.size))
+        if self.loss is not squared_loss:
+            coef[:, free] = [part.solve(row, 0.0).coef for row in weights]
+            return coef
+        # Least squares takes one exact step, and on small data the checks around it cost more.
+        gradients = -part.matrix.transpose_times(weights * self.response)
+        columns, zeros, no_penalty = np.arange(free.size), np.zeros(free.size), part.penalty(0.0)
+        for fold, (row, gradient) in enumerate(zip(weights, gradients, strict=True)):
+            hessian = part.matrix.hessian(row, columns)
+            coef[fold, free] = minimise_quadratic(hessian, gradient, no_penalty, zeros, 1e-11)
         return coef
 
     def path(self, train: FloatArray, test: FloatArray) -> Iterator[PathPoint]:
@@ -83,7 +91,7 @@ class ElasticNet:
         choose a level, which ``solve`` then refines. The fits advance together, so that one pass
         over the matrix serves them all and the caller can stop as soon as it has seen enough.
         """
-        coef = np.stack([self.solve_free(row) for row in train])
+        coef = self.solve_free(train)
         state = self._evaluate(coef, train, test)
         penalised = self.loadings > 0
         steepest = np.abs(state.gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
@@ -96,9 +104,9 @@ class ElasticNet:
             level *= _PATH_RATIO**2 if hessians.tall else _PATH_RATIO
             penalty, trial = self.penalty(level), np.zeros_like(coef)
             hessians.update(state.curvature)
+            violations = np.where(penalised, np.abs(state.gradient) - penalty.l1, np.inf)
             for fold, (start, gradient) in enumerate(zip(coef, state.gradient, strict=True)):
-                violation = np.where(penalised, np.abs(gradient) - penalty.l1, np.inf)
-                working = working_set(start, violation)
+                working = working_set(start, violations[fold])
                 trial[fold, working] = minimise_quadratic(
                     hessians.of(fold, working),
                     gradient[working],

@@ -21,7 +21,7 @@ class Penalty:
 
     def value(self, coef: FloatArray) -> float:
         size = np.abs(coef)
-        total = self.l1 @ size + 0.5 * self.l2 @ (size * size)
+        total = self.l1.dot(size) + 0.5 * self.l2.dot(size * size)
         return float(total if self.pooled is None else total + 0.5 * (self.pooled @ size) ** 2)
 
     def threshold(self, coef: FloatArray) -> FloatArray:

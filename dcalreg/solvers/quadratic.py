@@ -25,42 +25,43 @@ def minimise_quadratic(
     An array is overwritten and solved exactly. An operator is solved to ``accuracy``. Callers
     judge convergence by their own optimality conditions.
     """
-    linear = hessian @ start - gradient
     if isinstance(hessian, GramOperator):
-        return _accelerated_descent(hessian, linear, penalty, start, accuracy)
+        return _accelerated_descent(hessian, hessian @ start - gradient, penalty, start, accuracy)
     diagonal = hessian.ravel()[:: start.size + 1]
-    damping = _DAMPING * (diagonal + 1e-3 * diagonal.max()) + 1e-30
-    diagonal += penalty.l2 + damping
-    return _active_set(hessian, linear + damping * start, penalty, start)
+    floor = 1e-3 * _DAMPING * float(diagonal.max()) + 1e-30
+    diagonal += penalty.l2 + (_DAMPING * diagonal + floor)
+    return _active_set(hessian, -gradient - penalty.l2 * start, penalty, start)
 
 
 def _active_set(
-    hessian: FloatArray, linear: FloatArray, penalty: Penalty, start: FloatArray
+    hessian: FloatArray, pull: FloatArray, penalty: Penalty, start: FloatArray
 ) -> FloatArray:
     """Move from one sign pattern to a better one, changing many signs at a time.
 
     One Cholesky factorisation a pattern costs the same however correlated the columns are, which
-    is where coordinate descent crawls.
+    is where coordinate descent crawls. ``pull`` is minus the smooth part's gradient at ``start``.
     """
     signed = penalty.l1 > 0 if penalty.pooled is None else penalty.l1 + penalty.pooled > 0
-    coef, pull = start, linear - hessian @ start
+    unsigned = ~signed
+    coef, linear = start, pull + hessian @ start
     value = _objective(coef, pull, linear, penalty)
     for attempt in range(50 + 2 * start.size):
-        active = (coef != 0) | ~signed
+        active = np.logical_or(coef, unsigned)
         excess = np.abs(pull) - penalty.threshold(coef)
-        entering = ((excess > _SLACK) & ~active).nonzero()[0]
+        excess[active] = 0.0
+        entering = (excess > _SLACK).nonzero()[0]
         if attempt and not entering.size:
             break
         room = 10 + np.count_nonzero(active) // 2
         if entering.size > room:
-            entering = entering[np.argpartition(excess[entering], -room)[-room:]]
+            entering = entering[excess[entering].argpartition(-room)[-room:]]
         signs = np.sign(coef)
         signs[entering] = np.sign(pull[entering])
         signs *= signed
         active[entering] = True
         for cautious in (False, True):
             trial = _settle(hessian, linear, penalty, coef, signs, active.nonzero()[0], cautious)
-            trial_pull = linear - hessian @ trial
+            trial_pull = linear - hessian.dot(trial)
             trial_value = _objective(trial, trial_pull, linear, penalty)
             if trial_value < value:
                 break
@@ -74,7 +75,7 @@ def _active_set(
 
 def _objective(coef: FloatArray, pull: FloatArray, linear: FloatArray, penalty: Penalty) -> float:
     size = np.abs(coef)
-    value = penalty.l1 @ size - 0.5 * coef @ (linear + pull)
+    value = penalty.l1.dot(size) - 0.5 * coef.dot(linear + pull)
     return float(value if penalty.pooled is None else value + 0.5 * (penalty.pooled @ size) ** 2)
 
 
@@ -96,13 +97,13 @@ def _settle(
     position = coef[face]
     settled = np.zeros(coef.size)
     while face.size:
-        system = hessian.take(face, axis=0).take(face, axis=1)
+        system = hessian.take(face, 0).take(face, 1)
         if penalty.pooled is not None:
             shared = penalty.pooled[face] * signs[face]
             system += shared[:, None] * shared
         solution = _solve_positive(system, right_side[face])
         wrong = solution * signs[face] < 0
-        if not wrong.any():
+        if not np.count_nonzero(wrong):
             settled[face] = solution
             break
         if cautious:
