@@ -3,7 +3,8 @@
 DoubleML: 5 folds and one repeat (ours repeats up to 10 times), on standardised controls, with
 5-fold LassoCV over 20 penalties and L1 LogisticRegressionCV (liblinear, log loss) over 10. Both
 grids run from the empty model down to 1/30 of its penalty, or 1/1000 with over 20 rows a column.
-"grid" counts the fits that chose a penalty above the grid's lowest.
+"grid" counts the fits that chose a penalty above the grid's lowest. The partially linear cases
+also time LassoCV with its own defaults, as most users run it; no target rests on that.
 """
 
 from typing import Any
@@ -41,22 +42,28 @@ def _compare(report: Report, case: Case) -> None:
     theirs = isolated(_time_peer, case)
     report.cost("DoubleML", theirs, f"{data.estimate_of(theirs)}, grid {theirs.value[2]}")
     report.speedup(ours, theirs, 20 if (case.n, case.p) == (800, 1000) else 5)
+    if case.model == "plm":
+        stock = isolated(_time_peer, case, True)
+        report.cost("DoubleML, stock LassoCV", stock, f"{stock.cpu / ours.cpu:.1f} times ours")
 
 
-def _time_peer(case: Case) -> Cost:
+def _time_peer(case: Case, stock: bool = False) -> Cost:
     _fit_peer(case.model, Case(case.model, _DESIGNS[case.model], 200, 10).sample(), n_folds=2)
     sample = case.sample()
-    return measure(lambda: _fit_peer(case.model, sample, _FOLDS), runs=3)
+    return measure(lambda: _fit_peer(case.model, sample, _FOLDS, stock), runs=3)
 
 
-def _fit_peer(model: str, sample: Sample, n_folds: int) -> tuple[float, float, str]:
+def _fit_peer(
+    model: str, sample: Sample, n_folds: int, stock: bool = False
+) -> tuple[float, float, str]:
     import doubleml
     from sklearn.linear_model import LassoCV
     from sklearn.model_selection import KFold
 
     X, t, z = data.standardised(sample.X), sample.t, sample.z
     depth = 1000 if len(X) > 20 * X.shape[1] else 30
-    lasso = LassoCV(alphas=20, eps=1 / depth, cv=KFold(_FOLDS, shuffle=True, random_state=0))
+    tuned = LassoCV(alphas=20, eps=1 / depth, cv=KFold(_FOLDS, shuffle=True, random_state=0))
+    lasso = LassoCV() if stock else tuned
     frame = doubleml.DoubleMLData.from_arrays(X, sample.y, t, z)
     np.random.seed(0)  # noqa: NPY002  (DoubleML draws its folds from the global state)
     if model == "ate":
