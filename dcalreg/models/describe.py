@@ -6,6 +6,11 @@ from dcalreg.models.options import FitOptions
 from dcalreg.models.splitting import SplitPlan
 from dcalreg.results.description import Description
 
+_WIDE_COEF = (
+    'Each of the three samples of calibration="coef" has fewer rows than there are controls. In '
+    "simulations its intervals then cover too seldom. Compare with the default calibration."
+)
+
 
 def describe(
     design: Design,
@@ -22,6 +27,8 @@ def describe(
         penalty += f", l1_ratio={options.l1_ratio:g}"
     if penalised and plan.n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
+    if arms and options.calibration == "coef" and 3 * len(design.control_names) > design.kept.sum():
+        notes = [*notes, _WIDE_COEF]
     return Description(
         model=traits.name,
         estimand=traits.estimand,

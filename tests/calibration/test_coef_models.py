@@ -249,6 +249,14 @@ def test_infeasibility_warns_and_keeps_the_initial_weights(data):
     np.testing.assert_allclose(np.ravel(results.weights), expected)
 
 
+@pytest.mark.parametrize(("n_controls", "noted"), [(30, False), (31, True)])
+def test_the_summary_notes_samples_with_fewer_rows_than_controls(n_controls, noted):
+    rng = np.random.default_rng(0)
+    wide = DCalATE(rng.normal(size=90), np.arange(90) % 2, rng.normal(size=(90, n_controls)))
+    assert ("seldom" in str(wide.fit(**QUICK).summary())) == noted
+    assert "seldom" not in str(wide.fit().summary())
+
+
 def test_too_little_data_is_refused(data):
     y, X, rows = data["rest"], data["X"], np.arange(360)
     with pytest.raises(DataError, match=r"too few rows where t=True .* three samples has 4"):
