@@ -32,9 +32,10 @@ def _sklearn_path(X: FloatArray, y: FloatArray, levels: FloatArray, logit: bool)
 def _glum_path(X: FloatArray, y: FloatArray, levels: FloatArray, logit: bool) -> Path:
     from glum import GeneralizedLinearRegressor
 
-    fit = GeneralizedLinearRegressor(
-        family="binomial" if logit else "normal", l1_ratio=1, alpha=levels, alpha_search=True
-    ).fit(X, y)
+    # glum compares alpha with 0, which fails for an array.
+    family, alphas = "binomial" if logit else "normal", levels.tolist()
+    fit = GeneralizedLinearRegressor(family=family, l1_ratio=1, alpha=alphas, alpha_search=True)
+    fit.fit(X, y)
     return fit.coef_path_, fit.intercept_path_
 
 
