@@ -97,7 +97,7 @@ def _sampling_shift(program: Program, solved: Calibrated, target: FloatArray) ->
     of binding constraints. Each row's leverage is taken to be its share of that number.
     """
     gaps = np.abs(program.moments(solved.values))[program.share > 0]
-    binding = min(np.count_nonzero(gaps >= 0.999 * solved.tolerance), solved.values.size / 2)
+    binding = min(float(np.count_nonzero(gaps >= 0.999 * solved.tolerance)), solved.values.size / 2)
     pull = program.mass * program.gain
     odds = binding * pull / pull.sum() / (1 - binding / pull.size)
     typical = (program.mass @ program.mass) / program.mass.sum()

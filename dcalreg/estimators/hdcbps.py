@@ -64,7 +64,7 @@ def _tilt(tests: Matrix, mass: FloatArray, target: FloatArray, subject: str) -> 
     )
     if solution.violation <= MET:
         return solution
-    start = none
+    start: FloatArray = none
     for ridge in _RIDGES:
         solution = minimise_penalised(
             tests, _exponential, mass, Penalty(none, ridge * slopes), linear=target, start=start

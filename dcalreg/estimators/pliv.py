@@ -34,9 +34,9 @@ def instrumented_linear(setting: Setting, system: LinearSystem, treatments: tupl
     reduced = linear_estimates(setting, names, coefficients.ravel(), fit.multipliers, residuals)
 
     # What each variable has left after the controls alone: Y first, then the treatments.
-    left = system.regressor_values - fit.regressor_means
+    centred = system.regressor_values - fit.regressor_means
     # Rescaled so that the multipliers recover the reduced forms exactly.
-    left = np.linalg.solve((left * features.mass) @ fit.multipliers.T, left)
+    left = np.linalg.solve((centred * features.mass) @ fit.multipliers.T, centred)
     partialled = residuals + coefficients @ left
     predicted = coefficients[1:] @ fit.instruments
     scaled = predicted / np.sqrt(np.maximum(partialled[1:] ** 2 @ features.mass, 1e-300))[:, None]

@@ -29,7 +29,7 @@ class DenseMatrix:
         return self.by_column.shape[1], self.by_column.shape[0]
 
     def times(self, coef: FloatArray) -> FloatArray:
-        used = (coef.any(axis=0) if coef.ndim == 2 else coef).nonzero()[0]
+        used = np.asarray(coef.any(axis=0) if coef.ndim == 2 else coef).nonzero()[0]
         if 4 * used.size > self.shape[1] or used.size * self.shape[0] > 8 * _BLOCK_ENTRIES:
             return coef @ self.by_column
         return coef[..., used] @ self.by_column[used]
