@@ -5,8 +5,12 @@ given up on. The design travels as a worker plugin, since Dask discards spare co
 data, and loses them with a worker. A plugin also reaches workers that start later.
 """
 
+import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from itertools import islice
+from threading import Event, Thread
 from typing import Any
 from uuid import uuid4
 
@@ -14,11 +18,38 @@ from distributed import WorkerPlugin, as_completed, get_worker
 
 from dcalreg._parallel.threads import Result, run_task
 
+# Time for a dead worker to restart, on top of joblib's wait for a first one.
+RESTART_SECONDS = 60.0
+
 
 class _Parcel(WorkerPlugin):
     def __init__(self, shared: Any) -> None:
         self.name = f"dcalreg-{uuid4().hex}"
         self.shared = shared
+
+
+class _Watchdog(Thread):
+    """Cancels the running tasks once the cluster has had no worker for ``patience`` seconds.
+
+    Dask itself would keep them queued for ever.
+    """
+
+    def __init__(self, client: Any, running: set, patience: float) -> None:
+        super().__init__(daemon=True)
+        self._client, self._running, self._patience = client, running, patience
+        self.dismissed = Event()
+        self.gave_up = False
+
+    def run(self) -> None:
+        last_seen = time.monotonic()
+        while not self.dismissed.wait(1):
+            # A lost scheduler or a closed client fails the tasks, so the caller hears of it.
+            with suppress(Exception):
+                if self._client.nthreads():
+                    last_seen = time.monotonic()
+                elif time.monotonic() - last_seen > self._patience:
+                    self.gave_up = True
+                    self._client.cancel(list(self._running))
 
 
 class Cluster:
@@ -30,6 +61,7 @@ class Cluster:
         # This waits for a first worker, and raises if none comes.
         n_threads = backend.effective_n_jobs(-1)
         self._most = None if n_jobs == -1 else n_jobs if n_jobs > 0 else n_threads + 1 + n_jobs
+        self._patience = RESTART_SECONDS + (backend.wait_for_workers_timeout or float("inf"))
         self._parcel: _Parcel | None = None
 
     def run(
@@ -46,14 +78,27 @@ class Cluster:
         )
         running = set(islice(unsent, None if self._most is None else max(self._most, 1)))
         finished = as_completed(running, loop=self._client.loop)
+        watchdog = _Watchdog(self._client, running, self._patience)
+        watchdog.start()
         try:
             for future in finished:
+                # A finished task still counts as running, since its worker can die with the result.
+                result = future.result()
                 running.remove(future)
-                yield future.result()
+                yield result
                 for following in islice(unsent, 1):
                     running.add(following)
                     finished.add(following)
+        except CancelledError:
+            if not watchdog.gave_up:
+                raise
+            raise TimeoutError(
+                f"The Dask cluster has had no worker for {self._patience:g} seconds. See the "
+                "workers' logs. To wait longer, raise wait_for_workers_timeout in "
+                "joblib.parallel_config; 0 waits for ever."
+            ) from None
         finally:
+            watchdog.dismissed.set()
             if running:
                 self._client.cancel(list(running))
 

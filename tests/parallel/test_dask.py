@@ -29,7 +29,7 @@ class CountDesigns(WorkerPlugin):
         Features.__setstate__ = restore
 
 
-def cluster_of(n_workers):
+def cluster_of(n_workers, **options):
     return LocalCluster(
         n_workers=n_workers,
         threads_per_worker=1,
@@ -37,6 +37,7 @@ def cluster_of(n_workers):
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         silence_logs=60,
+        **options,
     )
 
 
@@ -109,8 +110,13 @@ def test_draws_and_a_callers_own_loop(client):
 
 def test_a_lone_worker_restarts_with_the_design_until_dask_gives_up(tmp_path):
     expected = numbers("learner")
+    settings = {
+        "distributed.scheduler.allowed-failures": 1,
+        # Otherwise the cluster drops a worker that is restarting 15 s after an earlier death.
+        "distributed.deploy.lost-worker-timeout": "1h",
+    }
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 1}),
+        dask.config.set(settings),
         cluster_of(1) as cluster,
         Client(cluster, set_as_default=False) as lone,
         joblib.parallel_config(backend="dask", client=lone),
@@ -118,4 +124,23 @@ def test_a_lone_worker_restarts_with_the_design_until_dask_gives_up(tmp_path):
         survived = numbers("learner", outcome_learner=Probe(tmp_path, deaths=1))
         np.testing.assert_array_equal(survived, expected)
         with pytest.raises(KilledWorker):
-            numbers("learner", outcome_learner=Probe(tmp_path, deaths=50))
+            # One task at a time, so that Dask gives up after two deaths.
+            numbers("learner", outcome_learner=Probe(tmp_path, deaths=50), n_jobs=-2)
+
+
+@pytest.mark.parametrize("n_tasks", [2, 3], ids=["a lost result", "and a queued task"])
+def test_a_cluster_that_loses_every_worker_raises(n_tasks, monkeypatch):
+    monkeypatch.setattr("dcalreg._parallel.cluster.RESTART_SECONDS", 0)
+    with (
+        cluster_of(1, processes=False, protocol="tcp://") as cluster,
+        Client(cluster, set_as_default=False) as lone,
+        joblib.parallel_config(backend="dask", client=lone, wait_for_workers_timeout=1),
+        Workers(n_jobs=2) as workers,
+    ):
+        results = workers.as_finished(span, None, [()] * n_tasks, "")
+        next(results)
+        while any(lone.processing().values()):
+            time.sleep(0.05)
+        lone.sync(cluster.workers[0].close)
+        with pytest.raises(TimeoutError, match="no worker for 1 seconds"):
+            list(results)
