@@ -1,5 +1,7 @@
 """What the results remember of a model and its options."""
 
+import numpy as np
+
 from dcalreg.design import Design, Factor
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.options import FitOptions
@@ -27,7 +29,7 @@ def describe(
         penalty += f", l1_ratio={options.l1_ratio:g}"
     if penalised and plan.n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
-    if arms and options.calibration == "coef" and 3 * len(design.control_names) > design.kept.sum():
+    if arms and options.calibration == "coef" and _is_too_wide_for_thirds(design):
         notes = [*notes, _WIDE_COEF]
     return Description(
         model=traits.name,
@@ -59,3 +61,10 @@ def describe(
 
 def _counted(factors: tuple[Factor, ...]) -> tuple[tuple[str, int], ...]:
     return tuple((factor.name, len(factor.levels)) for factor in factors)
+
+
+def _is_too_wide_for_thirds(design: Design) -> bool:
+    """Whether the controls outnumber a third of the rows, in any group that is fitted alone."""
+    groups = design.groups
+    n_rows = design.outcome.size if groups is None else int(np.bincount(groups.codes).min())
+    return 3 * len(design.control_names) > n_rows

@@ -257,6 +257,14 @@ def test_the_summary_notes_samples_with_fewer_rows_than_controls(n_controls, not
     assert "seldom" not in str(wide.fit().summary())
 
 
+@pytest.mark.parametrize(("n_controls", "noted"), [(30, False), (31, True)])
+def test_that_note_goes_by_the_smallest_group(n_controls, noted):
+    rng, rows = np.random.default_rng(0), np.arange(240)
+    y, X = rng.normal(size=240), rng.normal(size=(240, n_controls))
+    grouped = DCalATE(y, rows % 2, X, by=rows < 90)
+    assert ("seldom" in str(grouped.fit(**QUICK).summary())) == noted
+
+
 def test_too_little_data_is_refused(data):
     y, X, rows = data["rest"], data["X"], np.arange(360)
     with pytest.raises(DataError, match=r"too few rows where t=True .* three samples has 4"):
