@@ -43,8 +43,8 @@ class _Watchdog(Thread):
     def run(self) -> None:
         last_seen = time.monotonic()
         while not self.dismissed.wait(1):
-            # A lost scheduler or a closed client fails the tasks, so the caller hears of it.
-            with suppress(Exception):
+            # A lost scheduler fails the tasks, so the caller hears of it.
+            with suppress(OSError):
                 if self._client.nthreads():
                     last_seen = time.monotonic()
                 elif time.monotonic() - last_seen > self._patience:
