@@ -61,7 +61,7 @@ class Workers:
 
         backend, configured = get_active_backend()
         if hasattr(backend, "client") and hasattr(backend, "submit_kwargs"):
-            from dcalreg._parallel.cluster import Cluster, is_on_a_worker
+            from dcalreg._parallel.dask_backend import Cluster, is_on_a_worker
 
             if is_on_a_worker():
                 # The cluster is busy with the caller's own loop, and waiting on it could deadlock.

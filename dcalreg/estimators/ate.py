@@ -6,8 +6,8 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
-from dcalreg.estimators.evidence import with_evidence
-from dcalreg.estimators.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.arms.diagnostics import with_evidence
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit
 from dcalreg.estimators.methods import estimate_means
 from dcalreg.estimators.output import BiasScale, Estimates, Fit
 from dcalreg.estimators.setting import Setting, Variable

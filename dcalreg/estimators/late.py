@@ -6,8 +6,8 @@ import numpy as np
 
 from dcalreg.design.record import Factor
 from dcalreg.errors import DataError
-from dcalreg.estimators.evidence import with_evidence
-from dcalreg.estimators.experiment import Experiment
+from dcalreg.estimators.arms.diagnostics import with_evidence
+from dcalreg.estimators.arms.experiment import Experiment
 from dcalreg.estimators.methods import estimate_means
 from dcalreg.estimators.output import Estimates, Fit, ReducedForm
 from dcalreg.estimators.setting import Setting, Variable

@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from functools import partial
 
-from dcalreg.estimators.arb import arb_experiment
-from dcalreg.estimators.calibrated_mean import calibrated_means
-from dcalreg.estimators.experiment import Experiment, ExperimentFit, fit_experiment
-from dcalreg.estimators.gformula import gformula_experiment
-from dcalreg.estimators.hdcbps import hdcbps_means
-from dcalreg.estimators.ipw import ipw_experiment
-from dcalreg.estimators.linear import LinearFit, LinearSystem, fit_linear
-from dcalreg.estimators.rcal import rcal_experiment
-from dcalreg.estimators.rotated import rotated_experiment, rotated_linear
+from dcalreg.estimators.arms.calibrated_mean import calibrated_means
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
+from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
+from dcalreg.estimators.linear.regression import LinearFit, LinearSystem, fit_linear
+from dcalreg.estimators.rivals.arb import arb_experiment
+from dcalreg.estimators.rivals.gformula import gformula_experiment
+from dcalreg.estimators.rivals.hdcbps import hdcbps_means
+from dcalreg.estimators.rivals.ipw import ipw_experiment
+from dcalreg.estimators.rivals.rcal import rcal_experiment
+from dcalreg.estimators.rivals.tmle import targeted_means
 from dcalreg.estimators.setting import Setting
-from dcalreg.estimators.tmle import targeted_means
 
 # A method that starts from the usual initial fits is an ArmMethod. The others make their own.
 _METHODS: dict[str, Callable[[Setting, Experiment], ExperimentFit]] = {

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg.errors import DataError
-from dcalreg.estimators.linear import LinearSystem, solve_moments
+from dcalreg.estimators.linear.regression import LinearSystem, solve_moments
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Fit, ReducedForm
 from dcalreg.estimators.plm import linear_estimates, with_linear_evidence

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.estimators.linear import LinearFit, LinearSystem
+from dcalreg.estimators.linear.regression import LinearFit, LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Balance, BiasScale, EffectiveSize, Estimates, Fit
 from dcalreg.estimators.setting import Setting

@@ -13,7 +13,7 @@ from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
 from dcalreg.errors import DataError, warn
-from dcalreg.estimators.groups import join_groups
+from dcalreg.estimators.by_groups import join_groups
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models import options as check

@@ -8,8 +8,8 @@ import numpy as np
 from dcalreg._typing import IntArray
 from dcalreg.design import Columns, Design, Factor, Roles, design_from_arrays
 from dcalreg.errors import FormulaError, OptionError
-from dcalreg.estimators.fixed_effects import absorbed_system, check_absorbable
-from dcalreg.estimators.linear import LinearSystem
+from dcalreg.estimators.linear.fixed_effects import absorbed_system, check_absorbable
+from dcalreg.estimators.linear.regression import LinearSystem
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.pliv import instrumented_linear
 from dcalreg.estimators.plm import partially_linear

@@ -130,7 +130,7 @@ def test_a_lone_worker_restarts_with_the_design_until_dask_gives_up(tmp_path):
 
 @pytest.mark.parametrize("n_tasks", [2, 3], ids=["a lost result", "and a queued task"])
 def test_a_cluster_that_loses_every_worker_raises(n_tasks, monkeypatch):
-    monkeypatch.setattr("dcalreg._parallel.cluster.RESTART_SECONDS", 0)
+    monkeypatch.setattr("dcalreg._parallel.dask_backend.RESTART_SECONDS", 0)
     with (
         cluster_of(1, processes=False, protocol="tcp://") as cluster,
         Client(cluster, set_as_default=False) as lone,

@@ -6,8 +6,8 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.errors import DataError, OverlapWarning
-from dcalreg.estimators.arm import Arm
-from dcalreg.estimators.experiment import Experiment, ExperimentFit, least_chance
+from dcalreg.estimators.arms.arm import Arm
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, least_chance
 from dcalreg.estimators.output import Balance, EffectiveSize, Estimates, Fit
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.features import CONSTANT

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.errors import DataError
-from dcalreg.estimators.linear import LinearSystem
+from dcalreg.estimators.linear.regression import LinearSystem
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.solvers.matrix import DenseMatrix
 from dcalreg.solvers.within import Within

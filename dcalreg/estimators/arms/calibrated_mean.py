@@ -8,7 +8,7 @@ from dcalreg._typing import FloatArray
 from dcalreg.calibration.curvature import Curvature, find_curvature, fit_curvature
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_weights
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means, mean_influence
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means, mean_influence
 from dcalreg.estimators.setting import Recipe, report_program
 from dcalreg.nuisance.features import Features
 

@@ -11,7 +11,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 from dcalreg import DCalATE, DCalLATE, Tuning
 from dcalreg.errors import CalibrationWarning, DataError, DCalWarning, SolverError
-from dcalreg.estimators import rcal
+from dcalreg.estimators.rivals import rcal
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning")
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.calibration.coef import calibrate_propensity, calibrate_treatment
-from dcalreg.calibration.coef_sample import MainSample
+from dcalreg.calibration.coef.program import calibrate_propensity, calibrate_treatment
+from dcalreg.calibration.coef.sample import MainSample
 from dcalreg.calibration.operator import Calibrated, worst_of
 from dcalreg.calibration.outcome import OutcomeMoments, correct_rows
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import DataError, OptionError
-from dcalreg.estimators.arm import Arm, ArmMeans, mean_influence
-from dcalreg.estimators.experiment import (
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, mean_influence
+from dcalreg.estimators.arms.experiment import (
     Experiment,
     ExperimentFit,
     initial_fits,
@@ -21,9 +21,7 @@ from dcalreg.estimators.experiment import (
     least_chance,
     wanted_arms,
 )
-from dcalreg.estimators.linear import LinearFit, LinearSystem, check_variation, linear_regressions
-from dcalreg.estimators.output import ProgramReport
-from dcalreg.estimators.rotated_samples import (
+from dcalreg.estimators.coef.samples import (
     Rotation,
     TrainedFit,
     draw_rotations,
@@ -31,6 +29,13 @@ from dcalreg.estimators.rotated_samples import (
     over_main_samples,
     train,
 )
+from dcalreg.estimators.linear.regression import (
+    LinearFit,
+    LinearSystem,
+    check_variation,
+    linear_regressions,
+)
+from dcalreg.estimators.output import ProgramReport
 from dcalreg.estimators.setting import Recipe, Setting, Variable, report_program
 from dcalreg.nuisance.features import Features
 

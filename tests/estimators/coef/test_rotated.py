@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from dcalreg import DCalATE, DCalLATE, DCalPLM, Tuning
 from dcalreg.errors import CalibrationWarning, DataError, DCalWarning, OptionError
-from dcalreg.estimators import rotated
+from dcalreg.estimators.coef import rotated
 
 KINDS = ["ate", "plm", "binary plm", "late"]
 # A fixed penalty is quicker, and so large that both programs have work to do.

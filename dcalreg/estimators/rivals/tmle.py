@@ -5,7 +5,7 @@ from scipy import optimize, special
 
 from dcalreg._typing import FloatArray
 from dcalreg.errors import SolverError
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
 from dcalreg.estimators.setting import Recipe
 from dcalreg.nuisance.features import Features
 

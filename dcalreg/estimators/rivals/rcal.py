@@ -6,15 +6,15 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.errors import SolverError
-from dcalreg.estimators.arm import augmented_means
-from dcalreg.estimators.experiment import (
+from dcalreg.estimators.arms.arm import augmented_means
+from dcalreg.estimators.arms.experiment import (
     Experiment,
     ExperimentFit,
     InitialFits,
     least_chance,
     wanted_arms,
 )
-from dcalreg.estimators.partial_fits import split_regressions
+from dcalreg.estimators.rivals.partial_fits import split_regressions
 from dcalreg.estimators.setting import Recipe, Setting
 from dcalreg.nuisance.crossfit import (
     LassoFit,

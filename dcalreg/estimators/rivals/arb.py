@@ -4,9 +4,9 @@ import numpy as np
 
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.calibration.weights import calibrate_weights
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
-from dcalreg.estimators.experiment import Experiment, ExperimentFit
-from dcalreg.estimators.partial_fits import fit_outcomes
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.rivals.partial_fits import fit_outcomes
 from dcalreg.estimators.setting import Recipe, Setting, report_program
 from dcalreg.nuisance.features import Features
 

@@ -7,8 +7,8 @@ from functools import cache, partial
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.calibration.coef_constraints import LinearMoments, Moments, link_curve, weight_curve
-from dcalreg.calibration.coef_sample import MainSample
+from dcalreg.calibration.coef.constraints import LinearMoments, Moments, link_curve, weight_curve
+from dcalreg.calibration.coef.sample import MainSample
 from dcalreg.calibration.operator import MET, Calibrated
 from dcalreg.nuisance.links import Link
 from dcalreg.solvers.linearised import SmallestMove, admit

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
-from dcalreg.estimators.arm import Arm, ArmMeans
+from dcalreg.estimators.arms.arm import Arm, ArmMeans
 from dcalreg.estimators.setting import Recipe, Setting, Variable
 from dcalreg.nuisance.crossfit import Prediction, Regression
 from dcalreg.nuisance.features import Features

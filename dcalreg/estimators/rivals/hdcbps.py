@@ -5,7 +5,7 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.calibration.operator import MET
 from dcalreg.errors import SolverError
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.estimators.setting import Recipe
 from dcalreg.nuisance.features import Features

@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcalreg.estimators.arm import Arm
-from dcalreg.estimators.experiment import (
+from dcalreg.estimators.arms.arm import Arm
+from dcalreg.estimators.arms.experiment import (
     Experiment,
     InitialFits,
     initial_fits,

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg.errors import DCalWarning, OptionError
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
-from dcalreg.estimators.coefficient_error import coefficient_influence
-from dcalreg.estimators.experiment import Experiment, ExperimentFit
-from dcalreg.estimators.partial_fits import fit_outcomes
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.rivals.coefficient_error import coefficient_influence
+from dcalreg.estimators.rivals.partial_fits import fit_outcomes
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.features import Features
 

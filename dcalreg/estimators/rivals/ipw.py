@@ -6,10 +6,10 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.errors import DCalWarning
-from dcalreg.estimators.arm import Arm, ArmMeans, augmented_means
-from dcalreg.estimators.coefficient_error import coefficient_influence
-from dcalreg.estimators.experiment import Experiment, ExperimentFit, InitialFits
-from dcalreg.estimators.partial_fits import fit_propensities
+from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, InitialFits
+from dcalreg.estimators.rivals.coefficient_error import coefficient_influence
+from dcalreg.estimators.rivals.partial_fits import fit_propensities
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.features import Features
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import optimize, special
 
-from dcalreg.calibration.coef import calibrate_propensity, calibrate_treatment
-from dcalreg.calibration.coef_sample import MainSample
+from dcalreg.calibration.coef.program import calibrate_propensity, calibrate_treatment
+from dcalreg.calibration.coef.sample import MainSample
 from dcalreg.nuisance.links import IDENTITY, LOGIT, PROBIT
 from dcalreg.solvers.matrix import DenseMatrix
 

@@ -1,0 +1,1 @@
+"""Program 9, which moves the propensity's coefficients."""
