@@ -53,7 +53,7 @@ def _bias_scale(
     contrasts: FloatArray,
     effects: Estimates,
 ) -> BiasScale | None:
-    if setting.recipe.method not in ("dcal", "scal", "aipw"):
+    if setting.options.method not in ("dcal", "scal", "aipw"):
         return None
     features = setting.features
     fitted, representers, evaluated = np.zeros(features.n_rows), [], []
@@ -64,7 +64,7 @@ def _bias_scale(
         representers.append(means.weights / share)
         evaluated.append(arm.target * arm.inverse_chance / share**2)
     riesz = (contrasts @ representers) ** 2
-    if setting.recipe.method != "dcal":
+    if setting.options.method != "dcal":
         # Uncalibrated weights need the debiased form of Chernozhukov, Newey and Singh (2022).
         riesz = 2 * contrasts**2 @ evaluated - riesz
     residual = np.broadcast_to((experiment.outcomes[0].values - fitted) ** 2, riesz.shape)

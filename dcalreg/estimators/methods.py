@@ -30,12 +30,12 @@ _METHODS: dict[str, Callable[[Setting, Experiment], ExperimentFit]] = {
 
 
 def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
-    if setting.recipe.calibration == "coef":
+    if setting.options.calibration == "coef":
         return rotated_experiment(setting, experiment)
-    return _METHODS[setting.recipe.method](setting, experiment)
+    return _METHODS[setting.options.method](setting, experiment)
 
 
 def estimate_linear(setting: Setting, system: LinearSystem) -> LinearFit:
-    if setting.recipe.calibration == "coef":
+    if setting.options.calibration == "coef":
         return rotated_linear(setting, system)
     return fit_linear(setting, system)

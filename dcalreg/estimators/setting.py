@@ -1,19 +1,20 @@
 """What every estimator is given, besides its own variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from dcalreg._typing import FloatArray, IntArray
-from dcalreg.calibration.operator import Calibrated, Solver
-from dcalreg.calibration.tuning import Tuning
+from dcalreg._parallel import Workers
+from dcalreg._typing import FloatArray
+from dcalreg.calibration.operator import Calibrated
 from dcalreg.errors import ConvergenceWarning, DataWarning, DCalWarning
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
-from dcalreg.nuisance.crossfit import CrossFitter, Prediction, Split
+from dcalreg.nuisance.crossfit import CrossFitter, Prediction, Regression
 from dcalreg.nuisance.features import Features
-from dcalreg.nuisance.folds import Folds
-from dcalreg.nuisance.lasso import PenaltyRule
+from dcalreg.nuisance.folds import Splits
 from dcalreg.nuisance.links import Link
 
 Caution = tuple[str, type[DCalWarning]]
@@ -38,43 +39,20 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How to estimate. It holds no design, so it is cheap to send to a worker.
-
-    Attributes
-    ----------
-    sample_target
-        Whether the influence values are for the mean over the sample's own controls.
-    halvings
-        The random halves of the outcome program.
-    blocks
-        The groups of rows that folds keep whole: clusters, or else a fine fixed effect.
-    """
-
-    method: str
-    calibration: str
-    tuning: Tuning
-    solver: Solver
-    sample_target: bool
-    rule: PenaltyRule
-    l1_ratio: float
-    splits: tuple[Split, ...]
-    halvings: tuple[Folds, ...]
-    blocks: tuple[IntArray, ...]
-
-
-@dataclass(frozen=True)
 class Setting:
-    """The controls, the recipe, and a list for the warnings that the model will issue."""
+    """The controls, options and splits of one fit, and a list for the warnings it will issue."""
 
-    fitter: CrossFitter
-    recipe: Recipe
+    features: Features
+    options: FitOptions
+    splits: Splits
+    workers: Workers
     control_names: tuple[str, ...]
     cautions: list[Caution] = field(default_factory=list)
 
-    @property
-    def features(self) -> Features:
-        return self.fitter.features
+    def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
+        rule, l1_ratio = self.options.penalty, self.options.l1_ratio
+        fitter = CrossFitter(self.features, self.splits.repeats, rule, l1_ratio, self.workers)
+        return fitter.predict(regressions)
 
     def caution(self, message: str, category: type[DCalWarning]) -> None:
         self.cautions.append((message, category))

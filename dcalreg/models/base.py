@@ -14,6 +14,7 @@ from dcalreg.calibration.tuning import Tuning
 from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
 from dcalreg.errors import DataError, warn
 from dcalreg.estimators.by_groups import join_groups
+from dcalreg.estimators.options import Calibration, FitOptions, Target
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models import options as check
@@ -21,9 +22,8 @@ from dcalreg.models.checks import check_unpenalised, unmet_programs, unsplit_lea
 from dcalreg.models.compatibility import ModelTraits, check_compatible
 from dcalreg.models.covariance import choose_clusters, choose_covariance
 from dcalreg.models.describe import describe
-from dcalreg.models.splitting import SplitPlan, draw_recipe, plan_splits
+from dcalreg.models.splitting import SplitPlan, draw_splits, plan_splits
 from dcalreg.models.variables import check_learner_kind
-from dcalreg.nuisance.crossfit import CrossFitter
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import build_results
@@ -88,7 +88,7 @@ class Model(ABC):
         self,
         *,
         method: check.Method = "dcal",
-        calibration: check.Calibration = "weights",
+        calibration: Calibration = "weights",
         tuning: Tuning | None = None,
         penalty: PenaltyRule = "cv",
         l1_ratio: float = 1.0,
@@ -99,7 +99,7 @@ class Model(ABC):
         folds: Any = None,
         n_rep: int | None = None,
         random_state: int | np.random.Generator | None = 0,
-        target: check.Target = "population",
+        target: Target = "population",
         cov_type: check.CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
@@ -162,7 +162,7 @@ class Model(ABC):
             "treatment_learner": treatment_learner,
             "instrument_learner": instrument_learner,
         }
-        options = check.FitOptions(
+        options = FitOptions(
             method="aipw" if method == "dml" else method,
             calibration=calibration,
             tuning=check.as_tuning(tuning),
@@ -176,6 +176,7 @@ class Model(ABC):
             target=target,
             solver=solver,
         )
+        check.check_options(options)
         check.check_workers(n_jobs, progress)
         for option, learner in options.learners.items():
             check_learner_kind(option, learner)
@@ -220,13 +221,13 @@ class Model(ABC):
         """Check that the design and options suit this model, and set its traits and names."""
 
     @abstractmethod
-    def _estimator(self, options: check.FitOptions) -> Estimator:
+    def _estimator(self, options: FitOptions) -> Estimator:
         """Read the learners, and return the function that estimates on some rows."""
 
-    def _traits_for(self, options: check.FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
+    def _traits_for(self, options: FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
         return replace(self._traits, n_clusterings=len(clusters))
 
-    def _penalises(self, options: check.FitOptions) -> bool:
+    def _penalises(self, options: FitOptions) -> bool:
         return not self._features.free.all() and options.penalty != 0
 
     def _features_of(self, rows: IntArray) -> Features:
@@ -235,7 +236,7 @@ class Model(ABC):
         )
 
     def _fit_groups(
-        self, options: check.FitOptions, plan: SplitPlan, workers: Workers
+        self, options: FitOptions, plan: SplitPlan, workers: Workers
     ) -> tuple[Fit, list[Caution]]:
         estimator, groups = self._estimator(options), self._design.groups
         if groups is None:
@@ -260,16 +261,15 @@ class Model(ABC):
         self,
         rows: IntArray,
         estimator: Estimator,
-        options: check.FitOptions,
+        options: FitOptions,
         plan: SplitPlan,
         workers: Workers,
     ) -> tuple[Fit, list[Caution]]:
         arms = self._arms and replace(self._arms, codes=self._arms.codes[rows])
-        recipe = draw_recipe(plan, options, rows, arms, self._penalises(options))
+        splits = draw_splits(plan, options, rows, arms, self._penalises(options))
         features = self._features_of(rows)
-        check_unpenalised(features, recipe.splits[0].folds.train(), arms, options)
-        fitter = CrossFitter(features, recipe.splits, recipe.rule, recipe.l1_ratio, workers)
-        setting = Setting(fitter, recipe, self._design.control_names)
+        check_unpenalised(features, splits.repeats[0].folds.train(), arms, options)
+        setting = Setting(features, options, splits, workers, self._design.control_names)
         return estimator(setting, rows), setting.cautions
 
 

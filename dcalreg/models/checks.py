@@ -3,9 +3,9 @@
 from dcalreg._typing import BoolArray
 from dcalreg.design import Factor
 from dcalreg.errors import CalibrationWarning, DataError, DCalWarning
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution
-from dcalreg.models.options import FitOptions
 from dcalreg.nuisance.features import Features
 
 

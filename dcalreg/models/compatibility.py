@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import OptionError
-from dcalreg.models.options import FitOptions
+from dcalreg.estimators.options import FitOptions
 
 
 @dataclass(frozen=True)

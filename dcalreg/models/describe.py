@@ -3,8 +3,8 @@
 import numpy as np
 
 from dcalreg.design import Design, Factor
+from dcalreg.estimators.options import FitOptions
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.options import FitOptions
 from dcalreg.models.splitting import SplitPlan
 from dcalreg.results.description import Description
 

@@ -8,11 +8,12 @@ from dcalreg.design import Design, Factor, Roles, design_from_arrays
 from dcalreg.errors import DataError, FormulaError, OptionError
 from dcalreg.estimators.ate import average_effects, effect_names
 from dcalreg.estimators.late import local_effect
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.models.base import Estimator, Model
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.options import Estimand, Family, FitOptions, Missing, check_choice
+from dcalreg.models.options import Estimand, Family, Missing, check_choice
 from dcalreg.models.variables import arm_variable, assignment_variable, outcome_family, take_rows
 from dcalreg.nuisance.links import LINKS
 

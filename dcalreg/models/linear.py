@@ -10,13 +10,14 @@ from dcalreg.design import Columns, Design, Factor, Roles, design_from_arrays
 from dcalreg.errors import FormulaError, OptionError
 from dcalreg.estimators.linear.fixed_effects import absorbed_system, check_absorbable
 from dcalreg.estimators.linear.regression import LinearSystem
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.pliv import instrumented_linear
 from dcalreg.estimators.plm import partially_linear
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.models.base import Estimator, Model
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.options import FitOptions, Missing, check_choice
+from dcalreg.models.options import Missing, check_choice
 from dcalreg.models.variables import fitted_link, has_two_values, read_learner, take_rows
 from dcalreg.nuisance.links import IDENTITY, LINKS
 

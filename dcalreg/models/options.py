@@ -2,8 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
@@ -12,62 +11,39 @@ import numpy as np
 from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import OptionError
-from dcalreg.nuisance.lasso import PenaltyRule
+from dcalreg.estimators.options import Calibration, FitOptions, Target
 
 Method = Literal["dcal", "scal", "aipw", "dml", "ipw", "gformula", "tmle", "arb", "rcal", "hdcbps"]
-Calibration = Literal["weights", "coef"]
-Target = Literal["population", "sample"]
 CovType = Literal["HC0", "HC1", "cluster", "nonrobust"]
 Estimand = Literal["ate", "att", "atu", "means"]
 Family = Literal["auto", "gaussian", "binomial", "poisson"]
 Missing = Literal["drop", "raise"]
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    """The arguments of ``fit``. ``learners`` holds those that were given, by argument name."""
-
-    method: str
-    calibration: Calibration
-    tuning: Tuning
-    penalty: PenaltyRule
-    l1_ratio: float
-    learners: Mapping[str, Any]
-    n_folds: int | None
-    folds: Any
-    n_rep: int | None
-    seed: int
-    target: Target
-    solver: Solver
-
-    @property
-    def trains_learners(self) -> bool:
-        return any(hasattr(learner, "fit") for learner in self.learners.values())
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, get_args(Method))
-        check_choice("calibration", self.calibration, get_args(Calibration))
-        check_choice("target", self.target, get_args(Target))
-        check_choice("solver", self.solver, get_args(Solver))
-        if isinstance(self.penalty, str):
-            check_choice("penalty", self.penalty, ("cv", "cv1se", "plugin", "sqrt"))
-        elif not _is_number(self.penalty) or not 0 <= self.penalty < math.inf:
-            raise OptionError(
-                "penalty must be 'cv', 'cv1se', 'plugin', 'sqrt' or a number from 0 up, not "
-                f"{self.penalty!r}."
-            )
-        if not _is_number(self.l1_ratio) or not 0 < self.l1_ratio <= 1:
-            raise OptionError(f"l1_ratio must be above 0 and at most 1, not {self.l1_ratio!r}.")
-        if self.penalty in ("plugin", "sqrt", 0) and self.l1_ratio != 1:
-            raise OptionError(
-                f"penalty={self.penalty!r} has no elastic-net form. Leave out l1_ratio, or use "
-                "penalty='cv'."
-            )
-        for name, value in (("n_folds", self.n_folds), ("n_rep", self.n_rep)):
-            if value is not None and not (_is_integer(value) and value >= 1):
-                raise OptionError(f"{name} must be a positive integer, not {value!r}.")
-        if self.folds is not None and self.n_folds is not None:
-            raise OptionError("folds already says how many folds there are. Leave out n_folds.")
+def check_options(options: FitOptions) -> None:
+    check_choice("method", options.method, get_args(Method))
+    check_choice("calibration", options.calibration, get_args(Calibration))
+    check_choice("target", options.target, get_args(Target))
+    check_choice("solver", options.solver, get_args(Solver))
+    if isinstance(options.penalty, str):
+        check_choice("penalty", options.penalty, ("cv", "cv1se", "plugin", "sqrt"))
+    elif not _is_number(options.penalty) or not 0 <= options.penalty < math.inf:
+        raise OptionError(
+            "penalty must be 'cv', 'cv1se', 'plugin', 'sqrt' or a number from 0 up, not "
+            f"{options.penalty!r}."
+        )
+    if not _is_number(options.l1_ratio) or not 0 < options.l1_ratio <= 1:
+        raise OptionError(f"l1_ratio must be above 0 and at most 1, not {options.l1_ratio!r}.")
+    if options.penalty in ("plugin", "sqrt", 0) and options.l1_ratio != 1:
+        raise OptionError(
+            f"penalty={options.penalty!r} has no elastic-net form. Leave out l1_ratio, or use "
+            "penalty='cv'."
+        )
+    for name, value in (("n_folds", options.n_folds), ("n_rep", options.n_rep)):
+        if value is not None and not (_is_integer(value) and value >= 1):
+            raise OptionError(f"{name} must be a positive integer, not {value!r}.")
+    if options.folds is not None and options.n_folds is not None:
+        raise OptionError("folds already says how many folds there are. Leave out n_folds.")
 
 
 def check_choice(option: str, value: Any, choices: Collection[str]) -> None:

@@ -8,10 +8,8 @@ import pandas as pd
 from dcalreg._typing import IntArray
 from dcalreg.design import Design, Factor, align_rows
 from dcalreg.errors import DataError, OptionError
-from dcalreg.estimators.setting import Recipe
-from dcalreg.models.options import FitOptions
-from dcalreg.nuisance.crossfit import Split
-from dcalreg.nuisance.folds import Folds, draw_folds
+from dcalreg.estimators.options import FitOptions
+from dcalreg.nuisance.folds import Folds, Split, Splits, draw_folds
 
 _FOLDS = 5
 _VALIDATION_FOLDS = 10
@@ -56,9 +54,9 @@ def plan_splits(
     return SplitPlan(int(n_folds), int(options.n_rep or n_rep), None, blocks)
 
 
-def draw_recipe(
+def draw_splits(
     plan: SplitPlan, options: FitOptions, rows: IntArray, arms: Factor | None, penalised: bool
-) -> Recipe:
+) -> Splits:
     """Draw the folds and halves for some rows; ``arms`` covers those rows alone."""
     generator = np.random.default_rng(options.seed)
     strata = np.zeros(rows.size, dtype=np.int8) if arms is None else arms.codes
@@ -80,18 +78,7 @@ def draw_recipe(
     if (penalised or options.learners) and options.method in ("dcal", "scal"):
         n_halvings = plan.n_rep * options.tuning.outcome_splits
         halvings = [draw_folds(2, strata, blocks, generator) for _ in range(n_halvings)]
-    return Recipe(
-        method=options.method,
-        calibration=options.calibration,
-        tuning=options.tuning,
-        solver=options.solver,
-        sample_target=options.target == "sample",
-        rule=options.penalty if isinstance(options.penalty, str) else float(options.penalty),
-        l1_ratio=float(options.l1_ratio),
-        splits=tuple(splits),
-        halvings=tuple(halvings),
-        blocks=blocks,
-    )
+    return Splits(tuple(splits), tuple(halvings), blocks)
 
 
 def _given_labels(design: Design, clusters: tuple[Factor, ...], options: FitOptions) -> IntArray:

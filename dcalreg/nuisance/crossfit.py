@@ -10,7 +10,7 @@ from dcalreg._parallel import Workers
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
-from dcalreg.nuisance.folds import Folds
+from dcalreg.nuisance.folds import Split
 from dcalreg.nuisance.lasso import PenaltyRule, fit_folds
 from dcalreg.nuisance.learners import check_learner, predict_fold
 from dcalreg.nuisance.links import Link
@@ -55,15 +55,6 @@ class Prediction:
     level: float | None = None
     selected: FloatArray | None = None
     converged: bool = True
-
-
-@dataclass(frozen=True)
-class Split:
-    """One repeat's folds. ``validation`` chooses the penalty if ``folds`` hold no rows out."""
-
-    folds: Folds
-    validation: Folds | None
-    seed: int
 
 
 @dataclass(frozen=True)

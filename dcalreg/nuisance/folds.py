@@ -38,6 +38,32 @@ class Folds:
         return Folds(self.labels[rows], self.trains_on)
 
 
+@dataclass(frozen=True)
+class Split:
+    """One repeat's folds. ``validation`` chooses the penalty if ``folds`` hold no rows out."""
+
+    folds: Folds
+    validation: Folds | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Splits:
+    """All the random divisions of one fit.
+
+    Attributes
+    ----------
+    halvings
+        The halves of the outcome program.
+    blocks
+        The groups of rows that folds and halves keep whole, such as clusters.
+    """
+
+    repeats: tuple[Split, ...]
+    halvings: tuple[Folds, ...]
+    blocks: tuple[IntArray, ...]
+
+
 def draw_folds(
     count: int, strata: IntArray, blocks: Sequence[IntArray], generator: np.random.Generator
 ) -> Folds:

@@ -6,9 +6,9 @@ from scipy import sparse, stats
 from sklearn.linear_model import ElasticNet as SklearnNet
 from sklearn.linear_model import LassoCV
 
-from dcalreg.nuisance.crossfit import Regression, Split, fit_lasso
+from dcalreg.nuisance.crossfit import Regression, fit_lasso
 from dcalreg.nuisance.features import Features
-from dcalreg.nuisance.folds import Folds
+from dcalreg.nuisance.folds import Folds, Split
 from dcalreg.nuisance.links import IDENTITY
 
 

@@ -9,15 +9,17 @@ from dcalreg.calibration.curvature import Curvature, find_curvature, fit_curvatu
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_weights
 from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means, mean_influence
-from dcalreg.estimators.setting import Recipe, report_program
+from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.setting import report_program
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 
 
-def calibrated_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
+def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: Splits) -> ArmMeans:
     """Calibrate the outcome fits (program 6), then the weights, then average."""
     initial, fitted = arm.inverse_chance, arm.fitted
-    if recipe.method == "aipw" or arm.is_target:
-        return augmented_means(features, arm, fitted, initial, recipe.sample_target)
+    if options.method == "aipw" or arm.is_target:
+        return augmented_means(features, arm, fitted, initial, options.sample_target)
 
     observed, corrections, programs = arm.observed, [], []
     for outcome, residual in zip(arm.outcomes, observed - fitted, strict=True):
@@ -25,18 +27,18 @@ def calibrated_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
             residual, initial * arm.members, arm.target_chance, arm.weight_slope
         )
         solved = calibrate_outcome(
-            features, moments, recipe.halvings, recipe.blocks, recipe.tuning, recipe.solver
+            features, moments, splits.halvings, splits.blocks, options.tuning, options.solver
         )
         corrections.append(solved.values)
         programs.append(report_program("outcome", outcome.regression.name, solved))
     fitted = fitted + corrections
-    if recipe.method == "scal":
-        return augmented_means(features, arm, fitted, initial, recipe.sample_target, (*programs,))
+    if options.method == "scal":
+        return augmented_means(features, arm, fitted, initial, options.sample_target, (*programs,))
 
     rows = np.flatnonzero(arm.members)
     residuals = (observed - fitted)[:, rows]
     curvature = None
-    if recipe.tuning.curvature_price:
+    if options.tuning.curvature_price:
         target_mass = features.mass * arm.target / (features.mass @ arm.target)
         curvature = find_curvature(arm.chance, rows, features.weights, target_mass, residuals)
     solved = calibrate_weights(
@@ -51,20 +53,20 @@ def calibrated_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
         ],
         corrections=corrections,
         curvature=curvature,
-        tuning=recipe.tuning,
-        solver=recipe.solver,
+        tuning=options.tuning,
+        solver=options.solver,
     )
     programs.append(report_program("weights", arm.subject, solved))
     weights = np.zeros(features.n_rows)
     weights[rows] = solved.values
-    result = augmented_means(features, arm, fitted, weights, recipe.sample_target, (*programs,))
+    result = augmented_means(features, arm, fitted, weights, options.sample_target, (*programs,))
     if curvature is None or solved.status != "optimal":
         return result
-    return replace(result, influence=_curved_influence(features, arm, result, curvature, recipe))
+    return replace(result, influence=_curved_influence(features, arm, result, curvature, options))
 
 
 def _curved_influence(
-    features: Features, arm: Arm, result: ArmMeans, curvature: Curvature, recipe: Recipe
+    features: Features, arm: Arm, result: ArmMeans, curvature: Curvature, options: FitOptions
 ) -> FloatArray:
     """Influence values that allow for what the weights did about the curvature.
 
@@ -80,7 +82,7 @@ def _curved_influence(
         rows,
         sampling * np.minimum(arm.inverse_chance[rows], result.weights.max()),
         residuals,
-        recipe.tuning.curvature_price,
+        options.tuning.curvature_price,
     )
     mass = (features.mass * result.weights)[rows] / (features.mass @ arm.target)
     imbalance = curvature.functions[:, rows] @ mass
@@ -92,4 +94,4 @@ def _curved_influence(
     widening = np.sqrt(1 + np.max(squared_bias[variance > 0] / variance[variance > 0], initial=0.0))
     noise = np.zeros_like(result.fitted)
     noise[:, rows] = widening * result.weights[rows] * left
-    return mean_influence(features, arm, result.fitted + curve, noise, recipe.sample_target)
+    return mean_influence(features, arm, result.fitted + curve, noise, options.sample_target)

@@ -8,11 +8,13 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.arm import Arm, ArmMeans
-from dcalreg.estimators.setting import Recipe, Setting, Variable
+from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.nuisance.crossfit import Prediction, Regression
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 
-ArmMethod = Callable[[Features, Arm, Recipe], ArmMeans]
+ArmMethod = Callable[[Features, Arm, FitOptions, Splits], ArmMeans]
 
 
 @dataclass(frozen=True)
@@ -50,11 +52,11 @@ class ExperimentFit:
 
 
 def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) -> ExperimentFit:
-    predictions = setting.fitter.predict(initial_regressions(experiment))
+    predictions = setting.predict(initial_regressions(experiment))
     initial = initial_fits(experiment, predictions)
     arms = wanted_arms(setting, experiment, initial)
-    tasks = [(arm, setting.recipe) for arm in arms]
-    means = setting.fitter.workers.map(method, setting.features, tasks, "Calibration")
+    tasks = [(arm, setting.options, setting.splits) for arm in arms]
+    means = setting.workers.map(method, setting.features, tasks, "Calibration")
     return ExperimentFit(initial, arms, tuple(means))
 
 
@@ -133,7 +135,7 @@ def wanted_arms(setting: Setting, experiment: Experiment, initial: InitialFits) 
 
 def least_chance(setting: Setting, members: np.ndarray) -> float:
     """Where an arm's fitted chance is trimmed: lower for a rare arm, whose chances all are low."""
-    return setting.recipe.tuning.trim * min(1.0, 10 * float(setting.features.mass @ members))
+    return setting.options.tuning.trim * min(1.0, 10 * float(setting.features.mass @ members))
 
 
 def _reference(experiment: Experiment) -> int:

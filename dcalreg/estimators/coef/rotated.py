@@ -35,8 +35,9 @@ from dcalreg.estimators.linear.regression import (
     check_variation,
     linear_regressions,
 )
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import ProgramReport
-from dcalreg.estimators.setting import Recipe, Setting, Variable, report_program
+from dcalreg.estimators.setting import Setting, Variable, report_program
 from dcalreg.nuisance.features import Features
 
 # The paper's M_pi in the partially linear model: large enough to bind only on a degenerate fit.
@@ -71,9 +72,9 @@ def rotated_experiment(setting: Setting, experiment: Experiment) -> ExperimentFi
             chance = np.clip(own.chances[code], least, 1 - others)
             index = fits[0].index if code else -fits[0].index
             turned = replace(arm, chance=chance, outcomes=own.outcomes[code])
-            cap = setting.recipe.tuning.max_weight or 1 / least
-            tasks.append((turned, index, cap, rotation, setting.recipe))
-    solved = setting.fitter.workers.map(_calibrate_arm, setting.features, tasks, "Calibration")
+            cap = setting.options.tuning.max_weight or 1 / least
+            tasks.append((turned, index, cap, rotation, setting.options))
+    solved = setting.workers.map(_calibrate_arm, setting.features, tasks, "Calibration")
     turned_arms = [task[0] for task in tasks]
     means = [
         _arm_means(setting, rotations, turned_arms[k :: len(arms)], solved[k :: len(arms)])
@@ -84,9 +85,9 @@ def rotated_experiment(setting: Setting, experiment: Experiment) -> ExperimentFi
 
 def rotated_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     """The initial coefficient plus the calibrated one-step correction (section 4.1)."""
-    features, recipe = setting.features, setting.recipe
+    features, options = setting.features, setting.options
     (outcome,), (treatment,) = system.outcomes, system.regressors
-    if recipe.tuning.trim != Tuning().trim:
+    if options.tuning.trim != Tuning().trim:
         raise OptionError(
             "Tuning's trim has no part in a DCalPLM fit, which never divides by a chance. Leave "
             "it at its default; max_weight bounds the treatment's fit."
@@ -104,10 +105,10 @@ def rotated_linear(setting: Setting, system: LinearSystem) -> LinearFit:
         start = 0.0 if beside is None else float(beside[0, 0]) / spread
         residual = outcome.values - controls_part - start * (treatment.values - centre)
         mean = controls_part + start * (of_treatment.prediction.mean - centre)
-        tasks.append((residual, treatment, of_treatment, rotation, recipe))
+        tasks.append((residual, treatment, of_treatment, rotation, options))
         starts.append(start)
         outcome_means.append(mean[rotation.main])
-    solved = setting.fitter.workers.map(_calibrate_linear, features, tasks, "Calibration")
+    solved = setting.workers.map(_calibrate_linear, features, tasks, "Calibration")
 
     coefficient, parts = 0.0, []
     for (residual, *_), rotation, start, each in zip(tasks, rotations, starts, solved, strict=True):
@@ -116,7 +117,7 @@ def rotated_linear(setting: Setting, system: LinearSystem) -> LinearFit:
         multiplier = instrument / np.average(instrument**2, weights=mass)
         # The outcome's residual, plus the part of the initial coefficient that the step replaces.
         explained = residual[rotation.main] - correction + start * instrument
-        coefficient += float(mass @ (multiplier * explained)) / len(recipe.splits)
+        coefficient += float(mass @ (multiplier * explained)) / len(setting.splits.repeats)
         parts.append(np.stack([multiplier, explained, correction, instrument]))
     multiplier, explained, correction, instrument = over_main_samples(rotations, parts)
     # With one repeat this ratio is the coefficient. With more, it keeps the influence centred.
@@ -136,22 +137,27 @@ def rotated_linear(setting: Setting, system: LinearSystem) -> LinearFit:
 
 
 def _calibrate_arm(
-    features: Features, arm: Arm, index: FloatArray, cap: float, rotation: Rotation, recipe: Recipe
+    features: Features,
+    arm: Arm,
+    index: FloatArray,
+    cap: float,
+    rotation: Rotation,
+    options: FitOptions,
 ) -> _Solved:
     weight, main = arm.members / arm.chance, rotation.main
     corrections = [
         _correct(
-            features, OutcomeMoments(each, weight, arm.target, arm.weight_slope), rotation, recipe
+            features, OutcomeMoments(each, weight, arm.target, arm.weight_slope), rotation, options
         )
         for each in arm.observed - arm.fitted
     ]
-    sample = _main_sample(features, _factors(features, arm), corrections, rotation, recipe)
+    sample = _main_sample(features, _factors(features, arm), corrections, rotation)
     solved = calibrate_propensity(
         sample,
         arm.members[main],
         index[main],
         arm.link,
-        tolerance=recipe.tuning.balance_tolerance,
+        tolerance=options.tuning.balance_tolerance,
         max_weight=cap,
         trimmed=arm.chance[main],
     )
@@ -184,7 +190,7 @@ def _arm_means(
     fitted, noise = over_main_samples(rotations, fits), over_main_samples(rotations, noises)
     return ArmMeans(
         (fitted + noise) @ features.mass,
-        mean_influence(features, arms[0], fitted, noise, setting.recipe.sample_target),
+        mean_influence(features, arms[0], fitted, noise, setting.options.sample_target),
         fitted,
         over_main_samples(rotations, weights),
         _reports([each.regression.name for each in arms[0].outcomes], arms[0].subject, solved),
@@ -212,20 +218,20 @@ def _calibrate_linear(
     treatment: Variable,
     fit: TrainedFit,
     rotation: Rotation,
-    recipe: Recipe,
+    options: FitOptions,
 ) -> _Solved:
     ones, slope = np.ones(features.n_rows), treatment.link.slope_at(fit.prediction.mean)
     corrections = [
-        _correct(features, OutcomeMoments(residual, ones, ones, slope), rotation, recipe)
+        _correct(features, OutcomeMoments(residual, ones, ones, slope), rotation, options)
     ]
     centre, spread = _mean_and_spread(features, treatment.values)
     solved = calibrate_treatment(
-        _main_sample(features, [ones], corrections, rotation, recipe),
+        _main_sample(features, [ones], corrections, rotation),
         treatment.values[rotation.main],
         fit.index[rotation.main],
         treatment.link,
-        tolerance=_LINEAR_TOLERANCE[treatment.link.name] * recipe.tuning.balance_tolerance,
-        bound=recipe.tuning.max_weight or _LINEAR_BOUND,
+        tolerance=_LINEAR_TOLERANCE[treatment.link.name] * options.tuning.balance_tolerance,
+        bound=options.tuning.max_weight or _LINEAR_BOUND,
         centre=centre,
         spread=spread,
     )
@@ -233,16 +239,16 @@ def _calibrate_linear(
 
 
 def _correct(
-    features: Features, moments: OutcomeMoments, rotation: Rotation, recipe: Recipe
+    features: Features, moments: OutcomeMoments, rotation: Rotation, options: FitOptions
 ) -> Calibrated:
     return correct_rows(
         features,
         moments,
         rotation.main,
         rotation.auxiliary,
-        recipe.blocks,
-        recipe.tuning,
-        recipe.solver,
+        rotation.blocks,
+        options.tuning,
+        options.solver,
         fixed_tolerance=True,
     )
 
@@ -252,11 +258,10 @@ def _main_sample(
     factors: Sequence[FloatArray],
     corrections: Sequence[Calibrated],
     rotation: Rotation,
-    recipe: Recipe,
 ) -> MainSample:
     values = [correction.values for correction in corrections]
     return MainSample.of(
-        features, rotation.main, factors, values, recipe.blocks, rotation.split.seed
+        features, rotation.main, factors, values, rotation.blocks, rotation.split.seed
     )
 
 

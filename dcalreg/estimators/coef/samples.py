@@ -7,10 +7,11 @@ import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.errors import DataError
-from dcalreg.estimators.setting import Recipe, Setting
-from dcalreg.nuisance.crossfit import Prediction, Regression, Split, fit_lasso, lasso_prediction
+from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.setting import Setting
+from dcalreg.nuisance.crossfit import Prediction, Regression, fit_lasso, lasso_prediction
 from dcalreg.nuisance.features import Features
-from dcalreg.nuisance.folds import Folds, draw_folds
+from dcalreg.nuisance.folds import Folds, Split, draw_folds
 
 _VALIDATION_FOLDS = 5
 _LEAST_ROWS = 5
@@ -25,6 +26,7 @@ class Rotation:
     auxiliary: BoolArray
     main: BoolArray
     split: Split
+    blocks: tuple[IntArray, ...]
 
 
 @dataclass(frozen=True)
@@ -43,12 +45,12 @@ def draw_rotations(
     ``places`` describe the strata in messages. ``n_beside`` counts the unpenalised regressors of a
     linear model, whose fits learn from all strata at once.
     """
-    features, recipe = setting.features, setting.recipe
-    penalised = not features.free.all() and recipe.rule != 0
+    features, options = setting.features, setting.options
+    penalised = not features.free.all() and options.penalty != 0
     n_unpenalised = n_beside + (features.n_free if penalised else features.matrix.shape[1])
     whole = Folds.from_labels(np.zeros(features.n_rows, dtype=np.intp))
     rotations = []
-    for split in recipe.splits:
+    for split in setting.splits.repeats:
         generator = np.random.default_rng(split.seed)
         samples = [split.folds.labels == label for label in range(3)]
         for sample in samples:
@@ -57,10 +59,11 @@ def draw_rotations(
         for turn in range(3):
             training, auxiliary, main = samples[turn:] + samples[:turn]
             validation = None
-            if penalised and recipe.rule in ("cv", "cv1se"):
-                validation = _validation(training, strata, places, recipe, generator)
+            if penalised and options.penalty in ("cv", "cv1se"):
+                validation = _validation(training, strata, places, setting.splits.blocks, generator)
             seed = int(generator.integers(2**30))
-            rotations.append(Rotation(training, auxiliary, main, Split(whole, validation, seed)))
+            once = Split(whole, validation, seed)
+            rotations.append(Rotation(training, auxiliary, main, once, setting.splits.blocks))
     return rotations
 
 
@@ -68,8 +71,8 @@ def train(
     setting: Setting, regressions: Sequence[Regression], rotations: Sequence[Rotation]
 ) -> list[list[TrainedFit]]:
     """For each rotation, the fit of each regression."""
-    tasks = [(each, rotation, setting.recipe) for rotation in rotations for each in regressions]
-    done = iter(setting.fitter.workers.map(_train, setting.features, tasks, "Initial fits"))
+    tasks = [(each, rotation, setting.options) for rotation in rotations for each in regressions]
+    done = iter(setting.workers.map(_train, setting.features, tasks, "Initial fits"))
     return [[next(done) for _ in regressions] for _ in rotations]
 
 
@@ -103,7 +106,7 @@ def joined_predictions(
 
 
 def _train(
-    features: Features, regression: Regression, rotation: Rotation, recipe: Recipe
+    features: Features, regression: Regression, rotation: Rotation, options: FitOptions
 ) -> TrainedFit:
     rows = rotation.training if regression.rows is None else rotation.training & regression.rows
     seen = regression.response[rows]
@@ -111,9 +114,9 @@ def _train(
         mean = np.full(features.n_rows, seen[0])
         return TrainedFit(Prediction(regression, "constant", mean), regression.link.index(mean))
     fit = fit_lasso(
-        features, replace(regression, rows=rows), rotation.split, recipe.rule, recipe.l1_ratio
+        features, replace(regression, rows=rows), rotation.split, options.penalty, options.l1_ratio
     )
-    return TrainedFit(lasso_prediction(regression, [fit], recipe.l1_ratio), fit.index)
+    return TrainedFit(lasso_prediction(regression, [fit], options.l1_ratio), fit.index)
 
 
 def _check_rows(counts: IntArray, places: Sequence[str], n_unpenalised: int, pooled: bool) -> None:
@@ -136,11 +139,11 @@ def _validation(
     training: BoolArray,
     strata: IntArray,
     places: Sequence[str],
-    recipe: Recipe,
+    all_blocks: Sequence[IntArray],
     generator: np.random.Generator,
 ) -> Folds:
     """Folds of the training sample. The other rows' labels are never read."""
-    blocks = [np.unique(codes[training], return_inverse=True)[1] for codes in recipe.blocks]
+    blocks = [np.unique(codes[training], return_inverse=True)[1] for codes in all_blocks]
     folds = draw_folds(_VALIDATION_FOLDS, strata[training], blocks, generator)
     for code, place in enumerate(places):
         held = np.bincount(folds.labels[strata[training] == code], minlength=folds.count)

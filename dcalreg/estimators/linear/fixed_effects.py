@@ -59,4 +59,4 @@ def absorbed_system(
     by_column /= np.where(spread > _NOTHING_LEFT, spread, np.inf)[:, None]
     by_column[0] = 1.0
     features = replace(features, matrix=DenseMatrix(by_column))
-    return replace(setting, fitter=replace(setting.fitter, features=features)), system
+    return replace(setting, features=features), system

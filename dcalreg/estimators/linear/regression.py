@@ -12,10 +12,12 @@ from dcalreg.calibration.operator import Calibrated
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_residual
 from dcalreg.errors import DataError, OverlapWarning
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
-from dcalreg.estimators.setting import Recipe, Setting, Variable, report_program
+from dcalreg.estimators.setting import Setting, Variable, report_program
 from dcalreg.nuisance.crossfit import Prediction, Regression
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 from dcalreg.solvers.within import Within
 
 # The share of a regressor's variance that must survive the controls. A lasso never fits exactly,
@@ -70,8 +72,8 @@ class LinearFit:
 
 def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments."""
-    features, recipe = setting.features, setting.recipe
-    predictions = setting.fitter.predict(linear_regressions(features, system))
+    features, options = setting.features, setting.options
+    predictions = setting.predict(linear_regressions(features, system))
     outcome_means, regressor_means = conditional_means(features, system, predictions)
     means = [*outcome_means, *regressor_means]
     fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))
@@ -84,15 +86,20 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     slopes = [
         v.link.slope_at(mean) for v, mean in zip(system.regressors, regressor_means, strict=True)
     ]
-    run = setting.fitter.workers.map
+    run = setting.workers.map
     first_pass, _, residuals = solve_moments(features.mass, regressors, regressors, outcomes)
-    if recipe.method != "aipw":
+    if options.method != "aipw":
         slope = np.mean([each / (features.mass @ each) for each in slopes], axis=0)
-        solved = run(_correct, features, [(row, slope, recipe) for row in residuals], "Calibration")
+        solved = run(
+            _correct,
+            features,
+            [(row, slope, options, setting.splits) for row in residuals],
+            "Calibration",
+        )
         corrections = _within(system, np.stack([each.values for each in solved]))
         programs += _reports("outcome", system.outcomes, solved)
-    if recipe.method == "dcal":
-        tasks = [(*pair, corrections, recipe) for pair in zip(regressors, slopes, strict=True)]
+    if options.method == "dcal":
+        tasks = [(*pair, corrections, options) for pair in zip(regressors, slopes, strict=True)]
         solved = run(_calibrate, features, tasks, "Calibration")
         instruments = np.stack([each.values for each in solved])
         programs += _reports("weights", system.regressors, solved)
@@ -100,7 +107,7 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     coefficients, multipliers, residuals = solve_moments(
         features.mass, instruments, regressors, outcomes
     )
-    if recipe.method == "dcal":
+    if options.method == "dcal":
         # The outcome's fitted mean contains the initial coefficient times the regressor's. Putting
         # that back, and dividing by the regressor itself, takes that coefficient out altogether.
         fitted = regressor_means - (regressor_means @ features.mass)[:, None]
@@ -203,12 +210,12 @@ def _initial_coefficients(
 
 
 def _correct(
-    features: Features, residual: FloatArray, slope: FloatArray, recipe: Recipe
+    features: Features, residual: FloatArray, slope: FloatArray, options: FitOptions, splits: Splits
 ) -> Calibrated:
     ones = np.ones(features.n_rows)
     moments = OutcomeMoments(residual, ones, ones, slope)
     return calibrate_outcome(
-        features, moments, recipe.halvings, recipe.blocks, recipe.tuning, recipe.solver
+        features, moments, splits.halvings, splits.blocks, options.tuning, options.solver
     )
 
 
@@ -217,15 +224,15 @@ def _calibrate(
     residual: FloatArray,
     slope: FloatArray,
     corrections: FloatArray,
-    recipe: Recipe,
+    options: FitOptions,
 ) -> Calibrated:
     return calibrate_residual(
         features,
         residual,
         slope,
         corrections=list(corrections),
-        tuning=recipe.tuning,
-        solver=recipe.solver,
+        tuning=options.tuning,
+        solver=options.solver,
     )
 
 
@@ -238,7 +245,7 @@ def _reports(
 
 
 def _penalised(setting: Setting) -> bool:
-    return not setting.features.free.all() and setting.recipe.rule != 0
+    return not setting.features.free.all() and setting.options.penalty != 0
 
 
 def _standardised(features: Features, values: FloatArray, system: LinearSystem) -> FloatArray:

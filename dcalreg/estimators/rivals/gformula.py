@@ -15,10 +15,10 @@ from dcalreg.nuisance.features import Features
 
 def gformula_experiment(setting: Setting, experiment: Experiment) -> ExperimentFit:
     """Each arm's mean fit. The errors allow for the outcome fits if those are unpenalised."""
-    features, recipe = setting.features, setting.recipe
-    penalised = recipe.rule != 0 and not features.free.all()
+    features, options = setting.features, setting.options
+    penalised = options.penalty != 0 and not features.free.all()
     if penalised or any(outcome.learner is not None for outcome in experiment.outcomes):
-        if recipe.sample_target:
+        if options.sample_target:
             raise OptionError(
                 "With a lasso or learner, the g-formula's standard error leaves out most of the "
                 "fit's noise, which is all that target='sample' counts. Leave out target."
@@ -31,7 +31,7 @@ def gformula_experiment(setting: Setting, experiment: Experiment) -> ExperimentF
             DCalWarning,
         )
     initial, arms = fit_outcomes(setting, experiment)
-    means = (_mean_fits(features, arm, recipe.sample_target) for arm in arms)
+    means = (_mean_fits(features, arm, options.sample_target) for arm in arms)
     return ExperimentFit(initial, arms, tuple(means))
 
 

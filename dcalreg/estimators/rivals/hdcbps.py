@@ -6,9 +6,10 @@ from dcalreg._typing import FloatArray
 from dcalreg.calibration.operator import MET
 from dcalreg.errors import SolverError
 from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import ProgramReport
-from dcalreg.estimators.setting import Recipe
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 from dcalreg.solvers.losses import Derivatives
 from dcalreg.solvers.matrix import Matrix
 from dcalreg.solvers.newton import Solution, minimise_penalised
@@ -19,7 +20,7 @@ _LARGEST_EXPONENT = 200.0
 _RIDGES = 10.0 ** -np.arange(1, 7)
 
 
-def hdcbps_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
+def hdcbps_means(features: Features, arm: Arm, options: FitOptions, splits: Splits) -> ArmMeans:
     """Refit the propensity's coefficients on the controls that the outcome fit kept, for balance.
 
     A linear fit on all rows then cancels from the augmented mean, which leaves the weighted mean
@@ -27,7 +28,7 @@ def hdcbps_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
     """
     weights = arm.inverse_chance
     if arm.is_target:
-        return augmented_means(features, arm, arm.fitted, weights, recipe.sample_target)
+        return augmented_means(features, arm, arm.fitted, weights, options.sample_target)
     kept = features.free.copy()
     for outcome in arm.outcomes:
         if outcome.selected is not None:
@@ -48,7 +49,7 @@ def hdcbps_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
     violation = imbalance(weights)
     status = "optimal" if violation <= MET else "not converged"
     report = ProgramReport("coef", arm.subject, True, status, initial, 0.0, violation)
-    return augmented_means(features, arm, arm.fitted, weights, recipe.sample_target, (report,))
+    return augmented_means(features, arm, arm.fitted, weights, options.sample_target, (report,))
 
 
 def _tilt(tests: Matrix, mass: FloatArray, target: FloatArray, subject: str) -> Solution:

@@ -25,7 +25,7 @@ def fit_propensities(
 ) -> tuple[InitialFits, tuple[Arm, ...]]:
     """Fit the assignment alone. Each outcome's fit is its mean in the arm."""
     propensities, outcomes = split_regressions(experiment)
-    predictions = [*setting.fitter.predict(propensities), *_means(setting, outcomes)]
+    predictions = [*setting.predict(propensities), *_means(setting, outcomes)]
     initial = initial_fits(experiment, predictions)
     return replace(initial, outcomes=()), wanted_arms(setting, experiment, initial)
 
@@ -33,7 +33,7 @@ def fit_propensities(
 def fit_outcomes(setting: Setting, experiment: Experiment) -> tuple[InitialFits, tuple[Arm, ...]]:
     """Fit the outcomes alone. Each arm's chance is its share of the rows."""
     propensities, outcomes = split_regressions(experiment)
-    predictions = [*_means(setting, propensities), *setting.fitter.predict(outcomes)]
+    predictions = [*_means(setting, propensities), *setting.predict(outcomes)]
     initial = initial_fits(experiment, predictions)
     return replace(initial, propensities=()), wanted_arms(setting, experiment, initial)
 

@@ -14,17 +14,18 @@ from dcalreg.estimators.arms.experiment import (
     least_chance,
     wanted_arms,
 )
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.rivals.partial_fits import split_regressions
-from dcalreg.estimators.setting import Recipe, Setting
+from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.crossfit import (
     LassoFit,
     Prediction,
     Regression,
-    Split,
     fit_lasso,
     lasso_prediction,
 )
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Split
 from dcalreg.nuisance.links import LOGIT
 from dcalreg.solvers.losses import Derivatives
 from dcalreg.solvers.path import TIE_BREAKING_RIDGE
@@ -66,11 +67,13 @@ def rcal_experiment(setting: Setting, experiment: Experiment) -> ExperimentFit:
             chance = np.clip(chances[code], least_chance(setting, codes == code), 1 - 1e-12)
             weights = weights * (1 - chance) / chance
         weighted = replace(features, weights=weights / weights.mean())
-        outcomes.append(tuple(replace(setting.fitter, features=weighted).predict([regression])))
+        outcomes.append(tuple(replace(setting, features=weighted).predict([regression])))
     initial = InitialFits(chances, tuple(propensities.values()), tuple(outcomes))
     arms = wanted_arms(setting, experiment, initial)
     means = (
-        augmented_means(features, arm, arm.fitted, arm.inverse_chance, setting.recipe.sample_target)
+        augmented_means(
+            features, arm, arm.fitted, arm.inverse_chance, setting.options.sample_target
+        )
         for arm in arms
     )
     return ExperimentFit(initial, arms, tuple(means))
@@ -78,25 +81,25 @@ def rcal_experiment(setting: Setting, experiment: Experiment) -> ExperimentFit:
 
 def _fit_propensity(setting: Setting, subject: str, members: np.ndarray) -> Prediction:
     regression = Regression(subject, members.astype(float), _CALIBRATED_LOGIT)
-    tasks = [(regression, split, setting.recipe) for split in setting.recipe.splits]
-    fits = setting.fitter.workers.map(_fit_split, setting.features, tasks, "Initial fits")
-    return lasso_prediction(regression, fits, setting.recipe.l1_ratio)
+    tasks = [(regression, split, setting.options) for split in setting.splits.repeats]
+    fits = setting.workers.map(_fit_split, setting.features, tasks, "Initial fits")
+    return lasso_prediction(regression, fits, setting.options.l1_ratio)
 
 
 def _fit_split(
-    features: Features, regression: Regression, split: Split, recipe: Recipe
+    features: Features, regression: Regression, split: Split, options: FitOptions
 ) -> LassoFit:
     """The penalty bounds the imbalance, so below what weights can reach the loss has no minimum.
 
     Such a level is no candidate for cross-validation, which then takes the next one that is.
     """
-    rule = recipe.rule
+    rule = options.penalty
     for _ in range(_MOST_STEPS):
-        fit = fit_lasso(features, regression, split, rule, recipe.l1_ratio)
+        fit = fit_lasso(features, regression, split, rule, options.l1_ratio)
         pull = TIE_BREAKING_RIDGE * np.abs(fit.coef[:, ~features.free]).max(initial=0.0)
         if fit.converged and (fit.level == 0 or pull <= _RUNAWAY):
             return fit
-        if recipe.rule not in ("cv", "cv1se") or fit.level == 0:
+        if options.penalty not in ("cv", "cv1se") or fit.level == 0:
             break
         rule = fit.level * _LEVEL_STEP
     raise SolverError(

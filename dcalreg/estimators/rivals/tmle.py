@@ -6,20 +6,21 @@ from scipy import optimize, special
 from dcalreg._typing import FloatArray
 from dcalreg.errors import SolverError
 from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means
-from dcalreg.estimators.setting import Recipe
+from dcalreg.estimators.options import FitOptions
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 
 # Initial fits stay this share of the outcome's range inside it, so that their logits are finite.
 _MARGIN = 5e-4
 
 
-def targeted_means(features: Features, arm: Arm, recipe: Recipe) -> ArmMeans:
+def targeted_means(features: Features, arm: Arm, options: FitOptions, splits: Splits) -> ArmMeans:
     """The means of the targeted fits: their weighted residuals average zero, and so add nothing."""
     fitted = arm.fitted
     if not arm.is_target:
         pairs = zip(arm.observed, fitted, strict=True)
         fitted = np.stack([_fluctuate(features, arm, *pair) for pair in pairs])
-    return augmented_means(features, arm, fitted, arm.inverse_chance, recipe.sample_target)
+    return augmented_means(features, arm, fitted, arm.inverse_chance, options.sample_target)
 
 
 def _fluctuate(

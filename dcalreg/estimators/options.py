@@ -1,0 +1,39 @@
+"""How to estimate: the arguments of ``fit``, once they have been checked."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from dcalreg.calibration.operator import Solver
+from dcalreg.calibration.tuning import Tuning
+from dcalreg.nuisance.lasso import PenaltyRule
+
+Calibration = Literal["weights", "coef"]
+Target = Literal["population", "sample"]
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of ``fit``. ``learners`` holds those that were given, by argument name."""
+
+    method: str
+    calibration: Calibration
+    tuning: Tuning
+    penalty: PenaltyRule
+    l1_ratio: float
+    learners: Mapping[str, Any]
+    n_folds: int | None
+    folds: Any
+    n_rep: int | None
+    seed: int
+    target: Target
+    solver: Solver
+
+    @property
+    def trains_learners(self) -> bool:
+        return any(hasattr(learner, "fit") for learner in self.learners.values())
+
+    @property
+    def sample_target(self) -> bool:
+        """Whether the influence values are for the mean over the sample's own controls."""
+        return self.target == "sample"
