@@ -49,6 +49,10 @@ class FewClustersWarning(DCalWarning):
     """There are too few clusters for clustered standard errors to be reliable."""
 
 
+class InfluenceWarning(DCalWarning):
+    """A few rows or clusters carry the estimate, so its standard error is unreliable."""
+
+
 class CalibrationWarning(DCalWarning):
     """A calibration program did not reach its tolerance."""
 

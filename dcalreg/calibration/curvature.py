@@ -10,11 +10,13 @@ import numpy as np
 from scipy import special
 
 from dcalreg._typing import FloatArray, IntArray
+from dcalreg.nuisance.features import Features
 
 # Bumps one standard deviation wide, out to where a normal variable has 1% of its mass left.
 _CENTRES = np.linspace(-2.5, 2.5, 12)[:, None]
 _SIGNAL_GRID = np.r_[0.0, np.logspace(-4, 1, 61)][:, None]
 _FEWEST_ROWS = 20
+_MOST_LEVERAGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -22,22 +24,24 @@ class Curvature:
     """Functions of shape (k, n), with mean 0 and total variance 1 over the target rows.
 
     ``signals`` has, for each outcome, the empirical-Bayes variance of their coefficients as a
-    share of the variance of its noise.
+    share of the variance of its noise. ``design_effect`` is how many rows, given the clusters, say
+    as much about the functions as one independent row would.
     """
 
     functions: FloatArray
     signals: FloatArray
+    design_effect: float
 
 
 def find_curvature(
+    features: Features,
     chance: FloatArray,
     rows: IntArray,
-    weights: FloatArray,
     target_mass: FloatArray,
     residuals: FloatArray,
 ) -> Curvature | None:
     """The curvature in an arm's residuals, shape (outcomes, arm rows); None if they show none."""
-    index = special.logit(np.clip(chance, 1e-9, 1 - 1e-9))
+    weights, index = features.weights, special.logit(np.clip(chance, 1e-9, 1 - 1e-9))
     # Odds relative to the arm's share keep the scale informative for a rare arm too.
     position = special.expit(index - special.logit(weights[rows].sum() / weights.sum()))
     position -= target_mass @ position
@@ -55,8 +59,15 @@ def find_curvature(
     curves, noise = functions[:, rows] * root, residuals * root
     curves -= curves @ line @ line.T
     noise -= noise @ line @ line.T
-    signals = np.array([_signal(curves, outcome) for outcome in noise])
-    return Curvature(functions, signals) if signals.any() else None
+    effect = 1.0
+    if features.clusters:
+        terms = np.zeros_like(functions)
+        terms[:, rows] = curves * noise[0]
+        effect = features.design_effect(terms)
+    if rows.size < _FEWEST_ROWS * effect:
+        return None
+    signals = np.array([_signal(curves, outcome, effect) for outcome in noise])
+    return Curvature(functions, signals, effect) if signals.any() else None
 
 
 def fit_curvature(
@@ -69,22 +80,25 @@ def fit_curvature(
     design = np.vstack([np.ones(curvature.functions.shape[1]), curvature.functions])
     seen = design[:, rows]
     weighted = seen * (weights / weights.mean())
-    ridge = np.r_[0.0, np.full(len(curvature.functions), 1 / (price * curvature.signals.max()))]
+    effect = curvature.design_effect
+    ridge = np.r_[0.0, np.full(len(seen) - 1, effect / (price * curvature.signals.max()))]
     smoother = np.linalg.solve(weighted @ seen.T + np.diag(ridge), weighted)
     fitted = residuals @ smoother.T @ design
-    leverage = (smoother * seen).sum(axis=0)
+    own = (smoother * seen).sum(axis=0)
+    # A row's cluster leaves with it. The cap is for clusters that are less alike than the average.
+    leverage = np.maximum(own, np.minimum(own * effect, _MOST_LEVERAGE))
     return fitted, (residuals - fitted[:, rows]) / (1 - leverage)
 
 
-def _signal(curves: FloatArray, noise: FloatArray) -> float:
+def _signal(curves: FloatArray, noise: FloatArray, design_effect: float) -> float:
     """Maximise the restricted likelihood of a random-coefficient regression."""
     total = noise @ noise
     if total == 0:
         return 0.0
     sizes, axes = np.linalg.eigh(curves @ curves.T)
-    shrunk = _SIGNAL_GRID * np.maximum(sizes, 0.0)
+    shrunk = _SIGNAL_GRID * np.maximum(sizes, 0.0) / design_effect
     explained = (_SIGNAL_GRID * (axes.T @ (curves @ noise)) ** 2 / (1 + shrunk)).sum(axis=1)
-    left = np.maximum(1 - explained / total, 1e-12)
-    deviance = (noise.size - 2) * np.log(left) + np.log1p(shrunk).sum(axis=1)
+    left = np.maximum(1 - explained / (total * design_effect), 1e-12)
+    deviance = (noise.size / design_effect - 2) * np.log(left) + np.log1p(shrunk).sum(axis=1)
     # A tie, as when the propensity takes only two values, must not be broken by rounding.
     return float(_SIGNAL_GRID[np.argmax(deviance <= deviance.min() + 1e-7), 0])

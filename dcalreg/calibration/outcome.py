@@ -4,14 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.calibration.operator import Calibrated, Program, Solver, worst_of
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds
-from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.matrix import sum_variances
 
 # Widening the tolerance costs a hundred times what meeting it does. So it stays put, except where
 # the program would otherwise be infeasible.
@@ -73,7 +72,7 @@ def correct_rows(
     target = features.matrix.transpose_times(terms)
     # Standard deviations, such that a moment's standard error is scale / sqrt(n_auxiliary).
     n_auxiliary = 1 / (mass @ mass)
-    scale = np.sqrt(n_auxiliary * _variances(features.matrix, terms, clusters))
+    scale = np.sqrt(n_auxiliary * sum_variances(features.matrix, terms, clusters))
     scale = np.maximum(scale, 1e-6 * scale.max() + 1e-300)
     bound = tuning.outcome_tolerance * np.sqrt(np.log(2 * scale.size) / n_auxiliary)
     initial = np.abs(target) / scale
@@ -100,12 +99,3 @@ def correct_rows(
     )
     solved = program.solve(solver)
     return replace(solved, values=solved.values * typical * unit)
-
-
-def _variances(matrix: Matrix, terms: FloatArray, clusters: Sequence[IntArray]) -> FloatArray:
-    """The variance of each column's sum of terms: the largest under any of the clusterings."""
-    variances = matrix.squares(terms**2)
-    for codes in clusters:
-        sums = matrix.combine_rows(sparse.csr_array((terms, (codes, np.arange(codes.size)))))
-        variances = np.maximum(variances, sums.squares(np.ones(sums.shape[0])))
-    return variances

@@ -33,6 +33,7 @@ def calibrate_weights(
     slopes: Sequence[FloatArray] = (),
     corrections: Sequence[FloatArray] = (),
     curvature: Curvature | None = None,
+    design_effect: float = 1.0,
     tuning: Tuning,
     solver: Solver,
 ) -> Calibrated:
@@ -40,10 +41,11 @@ def calibrate_weights(
 
     ``target`` is 1 on the target rows and 0 elsewhere. The test functions are the controls, their
     products with each of ``slopes``, the outcome ``corrections``, and the curvature's functions.
+    Clusters multiply the estimate's variance by ``design_effect``, which makes rows count for less.
     """
     mass = features.mass / (features.mass @ target)
     target_mass = mass * target
-    n_target = float(1 / (target_mass @ target_mass))
+    n_target = float(1 / (target_mass @ target_mass)) / design_effect
     controls = features.matrix.take_rows(rows)
     movable = ~constant_columns(controls, mass[rows])
     if not movable.all():
@@ -110,12 +112,13 @@ def calibrate_residual(
     slope: FloatArray,
     *,
     corrections: Sequence[FloatArray],
+    design_effect: float = 1.0,
     tuning: Tuning,
     solver: Solver,
 ) -> Calibrated:
     """Move a treatment's residual until it is nearly orthogonal to the controls and corrections.
 
-    ``slope`` is the derivative of the treatment's link.
+    ``slope`` is the derivative of the treatment's link; ``design_effect`` is as for weights.
     """
     n, p = features.matrix.shape
     everywhere, nothing = np.arange(n), np.zeros(n)
@@ -123,7 +126,7 @@ def calibrate_residual(
     blocks += _vector_tests(corrections, features.mass, everywhere, nothing)
     unit = np.sqrt(features.mass @ residual**2)
     gain = np.maximum(slope / (features.mass @ slope), 1e-4)
-    n_rows = features.effective_rows
+    n_rows = features.effective_rows / design_effect
     program = _program(blocks, features.mass, residual / unit, gain, n_rows, tuning)
     solved = _solve(program, program.centre, n_rows, tuning, solver)
     return replace(solved, values=solved.values * unit)

@@ -8,6 +8,7 @@ from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.diagnostics import with_evidence
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.arms.noise import noise_of
 from dcalreg.estimators.methods import estimate_means
 from dcalreg.estimators.output import BiasScale, Estimates, Fit
 from dcalreg.estimators.setting import Setting, Variable
@@ -24,6 +25,7 @@ def average_effects(
     comparisons = [(wanted.index(level), wanted.index(baseline)) for level, baseline in pairs]
     experiment = Experiment(arms, treatment, (outcome,), wanted)
     fit = estimate_means(setting, experiment)
+    noise = noise_of(setting, experiment, fit)
 
     contrasts = np.eye(len(wanted))
     if estimand != "means":
@@ -31,11 +33,15 @@ def average_effects(
     effects = Estimates(
         effect_names(arms, estimand),
         contrasts @ [means.means[0] for means in fit.means],
-        (contrasts @ [means.influence[0] for means in fit.means]).T,
-        len(arms.levels) * setting.features.n_free,
+        (contrasts @ noise.influence[:, 0]).T,
+        noise.n_coefficients,
     )
-    evidence = with_evidence(setting, experiment, fit, effects, comparisons)
-    return replace(evidence, bias_scale=_bias_scale(setting, experiment, fit, contrasts, effects))
+    return replace(
+        with_evidence(setting, experiment, fit, effects, comparisons),
+        bias_scale=_bias_scale(setting, experiment, fit, contrasts, effects),
+        representers=(contrasts @ noise.representers).T,
+        residuals=noise.residuals[0],
+    )
 
 
 def effect_names(arms: Factor, estimand: str) -> tuple[str, ...]:

@@ -11,20 +11,29 @@ from dcalreg.design.record import Factor
 from dcalreg.estimators.output import BiasScale, Estimates, Fit
 
 
-def join_groups(fits: Sequence[Fit], groups: Factor, absorbed: bool) -> Fit:
+def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
     """``fits`` has one entry for each level, estimated on that level's rows alone."""
     n = groups.codes.size
     members = [groups.codes == code for code in range(len(fits))]
     labels = [f"{groups.name}={level}" for level in groups.levels]
-    # Fixed effects are counted within the groups, and already include their intercepts.
-    overcount = len(fits) - 1 if absorbed else 0
 
     def padded(estimates: Estimates, code: int) -> Estimates:
-        influence = np.zeros((n, len(estimates.names)))
-        influence[members[code]] = estimates.influence * (n / members[code].sum())
-        return replace(estimates, influence=influence)
+        k = len(estimates.names)
+        return replace(
+            estimates,
+            influence=spread_out(estimates.influence, code) * (n / members[code].sum()),
+            n_coefficients=np.broadcast_to(estimates.n_coefficients, k),
+            groups=np.full(k, code),
+        )
+
+    def spread_out(values: FloatArray | None, code: int) -> FloatArray:
+        assert values is not None
+        everywhere = np.zeros((n, *values.shape[1:]))
+        everywhere[members[code]] = values
+        return everywhere
 
     def stacked(parts: Sequence[Estimates]) -> Estimates:
+        parts = [padded(part, code) for code, part in enumerate(parts)]
         classical = [part.classical for part in parts]
         return Estimates(
             tuple(
@@ -33,16 +42,18 @@ def join_groups(fits: Sequence[Fit], groups: Factor, absorbed: bool) -> Fit:
                 for name in part.names
             ),
             np.concatenate([part.params for part in parts]),
-            np.hstack([padded(part, code).influence for code, part in enumerate(parts)]),
-            sum(part.n_coefficients for part in parts) - overcount,
+            np.hstack([part.influence for part in parts]),
+            np.hstack([part.n_coefficients for part in parts]),
             None if classical[0] is None else linalg.block_diag(*classical),
+            np.repeat(np.arange(len(parts)), [len(part.names) for part in parts]),
         )
 
     def interleaved(field: str) -> dict[str, FloatArray]:
-        columns: dict[str, FloatArray] = {name: np.empty(n) for name in getattr(fits[0], field)}
+        # A group lacks the columns of an instrument that is redundant in it.
+        columns = {name: np.full(n, np.nan) for fit in fits for name in getattr(fit, field)}
         for fit, rows in zip(fits, members, strict=True):
-            for name, column in columns.items():
-                column[rows] = getattr(fit, field)[name]
+            for name, values in getattr(fit, field).items():
+                columns[name][rows] = values
         return columns
 
     def labelled(field: str, key: str) -> tuple:
@@ -66,7 +77,7 @@ def join_groups(fits: Sequence[Fit], groups: Factor, absorbed: bool) -> Fit:
             replace(
                 form,
                 group=groups.levels[code],
-                estimates=_with_count(padded(form.estimates, code), fits, overcount),
+                estimates=padded(form.estimates, code),
             )
             for code, fit in enumerate(fits)
             for form in fit.reduced_forms
@@ -76,10 +87,6 @@ def join_groups(fits: Sequence[Fit], groups: Factor, absorbed: bool) -> Fit:
         )
         if scales
         else None,
+        representers=np.hstack([spread_out(fit.representers, c) for c, fit in enumerate(fits)]),
+        residuals=np.sum([spread_out(fit.residuals, c) for c, fit in enumerate(fits)], axis=0),
     )
-
-
-def _with_count(estimates: Estimates, fits: Sequence[Fit], overcount: int) -> Estimates:
-    """A group's reduced form pays the small-sample correction of all the groups' together."""
-    total = sum(fit.reduced_forms[0].estimates.n_coefficients for fit in fits)
-    return replace(estimates, n_coefficients=total - overcount)

@@ -8,6 +8,7 @@ from dcalreg.design.record import Factor
 from dcalreg.errors import DataError
 from dcalreg.estimators.arms.diagnostics import with_evidence
 from dcalreg.estimators.arms.experiment import Experiment
+from dcalreg.estimators.arms.noise import noise_of
 from dcalreg.estimators.methods import estimate_means
 from dcalreg.estimators.output import Estimates, Fit, ReducedForm
 from dcalreg.estimators.setting import Setting, Variable
@@ -21,13 +22,14 @@ def local_effect(
     fit = estimate_means(setting, experiment)
     without, within = fit.means
     on_outcome, on_treatment = effects = within.means - without.means
-    influence = within.influence - without.influence
+    noise = noise_of(setting, experiment, fit)
+    influence = noise.influence[1] - noise.influence[0]
     if abs(on_treatment) < 1e-10:
         raise DataError(
             f"The instrument {arms.name!r} has no effect at all on {treatment.name!r}, so there "
             "are no compliers. Check both columns."
         )
-    ratio, n_coefficients = on_outcome / on_treatment, 2 * setting.features.n_free
+    ratio, n_coefficients = on_outcome / on_treatment, noise.n_coefficients
     late = Estimates(
         (treatment.name,),
         np.array([ratio]),
@@ -38,5 +40,7 @@ def local_effect(
     reduced = Estimates(names, effects, influence.T, n_coefficients)
     return replace(
         with_evidence(setting, experiment, fit, late, [(1, 0)]),
+        representers=np.diff(noise.representers, axis=0).T / on_treatment,
+        residuals=noise.residuals[0] - ratio * noise.residuals[1],
         reduced_forms=(ReducedForm(None, (arms.name,), (treatment.name,), reduced),),
     )

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
+
 from dcalreg.estimators.arms.calibrated_mean import calibrated_means
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
 from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
-from dcalreg.estimators.linear.regression import LinearFit, LinearSystem, fit_linear
+from dcalreg.estimators.linear.regression import LinearFit, fit_linear
+from dcalreg.estimators.linear.system import LinearSystem
+from dcalreg.estimators.rank import ReproducedError, dependencies
 from dcalreg.estimators.rivals.arb import arb_experiment
 from dcalreg.estimators.rivals.gformula import gformula_experiment
 from dcalreg.estimators.rivals.hdcbps import hdcbps_means
@@ -30,6 +34,10 @@ _METHODS: dict[str, Callable[[Setting, Experiment], ExperimentFit]] = {
 
 
 def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
+    arms = experiment.arms
+    dummies = (arms.codes == np.arange(1, len(arms.levels))[:, None]).astype(float)
+    if dependencies(setting, dummies, dummies):
+        raise ReproducedError([arms.name])
     if setting.options.calibration == "coef":
         return rotated_experiment(setting, experiment)
     return _METHODS[setting.options.method](setting, experiment)

@@ -10,6 +10,7 @@ from dcalreg.nuisance.lasso import PenaltyRule
 
 Calibration = Literal["weights", "coef"]
 Target = Literal["population", "sample"]
+LEVERAGE_ADJUSTED = ("HC2", "HC3", "CR3")
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class FitOptions:
     seed: int
     target: Target
     solver: Solver
+    cov_type: str
 
     @property
     def trains_learners(self) -> bool:

@@ -7,7 +7,9 @@ group, and are scaled so that ``estimate - truth`` is close to their mean over t
 
 from dataclasses import dataclass, field
 
-from dcalreg._typing import FloatArray
+import numpy as np
+
+from dcalreg._typing import FloatArray, IntArray
 
 
 @dataclass(frozen=True)
@@ -15,16 +17,29 @@ class Estimates:
     """A vector of k estimates with influence values of shape (n, k).
 
     ``n_coefficients`` counts the unpenalised coefficients that the small-sample correction
-    charges for: the intercept, the regressors of interest and the ``always`` controls, but no
-    fixed effects. ``classical`` is the homoskedastic covariance without that correction, which
-    only the linear models have.
+    charges for: the intercept, the regressors of interest and the controls fitted on all rows,
+    but no fixed effects. ``classical`` is the homoskedastic covariance without that correction,
+    which only the linear models have. With ``by``, ``groups`` has each estimate's group, and
+    ``n_coefficients`` a count for each estimate, of its own group's coefficients.
     """
 
     names: tuple[str, ...]
     params: FloatArray
     influence: FloatArray
-    n_coefficients: int
+    n_coefficients: int | IntArray
     classical: FloatArray | None = None
+    groups: IntArray | None = None
+
+    def take(self, positions: list[int]) -> "Estimates":
+        counts, classical = self.n_coefficients, self.classical
+        return Estimates(
+            tuple(self.names[j] for j in positions),
+            self.params[positions],
+            self.influence[:, positions],
+            counts[positions] if isinstance(counts, np.ndarray) else counts,
+            None if classical is None else classical[np.ix_(positions, positions)],
+            None if self.groups is None else self.groups[positions],
+        )
 
 
 @dataclass(frozen=True)
@@ -127,6 +142,9 @@ class Fit:
     propensity
         For overlap plots: the fitted chance of each arm but the baseline, or in the linear
         models the fitted value of each treatment or instrument.
+    representers, residuals
+        Shapes (n, k) and (n,). The noise in each effect is about the weighted mean of its
+        representer times the residual.
     """
 
     effects: Estimates
@@ -139,3 +157,5 @@ class Fit:
     sizes: tuple[EffectiveSize, ...] = ()
     reduced_forms: tuple[ReducedForm, ...] = ()
     bias_scale: BiasScale | None = None
+    representers: FloatArray | None = None
+    residuals: FloatArray | None = None

@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg.errors import DataError
-from dcalreg.estimators.linear.regression import LinearSystem, solve_moments
+from dcalreg.estimators.linear.regression import solve_moments
+from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Fit, ReducedForm
 from dcalreg.estimators.plm import linear_estimates, with_linear_evidence
@@ -51,5 +52,7 @@ def instrumented_linear(setting: Setting, system: LinearSystem, treatments: tupl
     estimates = linear_estimates(setting, treatments, effects[0], multipliers, errors)
     return replace(
         with_linear_evidence(setting, system, fit, estimates),
+        representers=multipliers.T,
+        residuals=errors[0],
         reduced_forms=(ReducedForm(None, instruments, treatments, reduced),),
     )

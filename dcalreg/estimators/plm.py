@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.estimators.linear.regression import LinearFit, LinearSystem
+from dcalreg.estimators.imbalance import check_imbalance
+from dcalreg.estimators.linear.regression import LinearFit
+from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Balance, BiasScale, EffectiveSize, Estimates, Fit
 from dcalreg.estimators.setting import Setting
@@ -28,7 +30,12 @@ def partially_linear(setting: Setting, system: LinearSystem) -> Fit:
             classical=None,
         ),
     )
-    return replace(with_linear_evidence(setting, system, fit, effects), bias_scale=bias_scale)
+    return replace(
+        with_linear_evidence(setting, system, fit, effects),
+        representers=fit.multipliers.T,
+        residuals=fit.residuals[0],
+        bias_scale=bias_scale,
+    )
 
 
 def linear_estimates(
@@ -40,10 +47,12 @@ def linear_estimates(
 ) -> Estimates:
     """Estimates for each outcome's residuals (k, n) with each multiplier (m, n), in that order."""
     features = setting.features
-    influence = (residuals[:, None] * multipliers * features.weights).reshape(len(names), -1).T
+    errors = setting.for_errors(residuals, multipliers)
+    influence = (errors[:, None] * multipliers * features.weights).reshape(len(names), -1).T
     second_moments = [(each * features.mass) @ each.T for each in (residuals, multipliers)]
     classical = np.kron(*second_moments) / features.n_rows
-    return Estimates(names, coefficients, influence, features.n_free + len(multipliers), classical)
+    count = features.n_free + setting.least_squares.n_charged + len(multipliers)
+    return Estimates(names, coefficients, influence, count, classical)
 
 
 def with_linear_evidence(
@@ -64,11 +73,14 @@ def with_linear_evidence(
         stages = np.stack([regressor.values, regressor.values - mean, residual])
         stages -= (stages @ features.mass)[:, None]
         stages /= np.sqrt(stages**2 @ features.mass)[:, None]
-        correlations = features.matrix.transpose_times(stages * features.mass)[:, 1:]
+        correlations = features.by_control(features.matrix.transpose_times(stages * features.mass))
         balance.append(Balance(regressor.name, *correlations))
         # A row's part in the coefficient is its squared residual (Aronow and Samii 2016).
         part = features.mass * stages[2] ** 2
         sizes.append(EffectiveSize(regressor.name, features.n_rows, 1 / (part @ part)))
+    outcome = system.outcomes[0].values - fit.coefficients[0] @ system.regressor_values
+    # A correlation with a balanced dummy is half a standardised difference.
+    check_imbalance(setting, [2 * each.after for each in balance], outcome)
     names = [regressor.name for regressor in system.regressors]
     return Fit(
         effects,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,22 @@ from dcalreg._parallel import Workers
 from dcalreg._typing import FloatArray
 from dcalreg.calibration.operator import Calibrated
 from dcalreg.errors import ConvergenceWarning, DataWarning, DCalWarning
-from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.least_squares import LeastSquares
+from dcalreg.estimators.options import LEVERAGE_ADJUSTED, FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
 from dcalreg.nuisance.crossfit import CrossFitter, Prediction, Regression
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Splits
 from dcalreg.nuisance.links import Link
 
-Caution = tuple[str, type[DCalWarning]]
+
+class Caution(NamedTuple):
+    """A warning to issue. Those that share a ``cause`` become one."""
+
+    message: str
+    category: type[DCalWarning] = DCalWarning
+    cause: str = ""
+
 
 # A lasso at the end of its path leaves less than this share of an exact combination's spread.
 _EXACT_FIT = 1e-3
@@ -40,22 +48,34 @@ class Variable:
 
 @dataclass(frozen=True)
 class Setting:
-    """The controls, options and splits of one fit, and a list for the warnings it will issue."""
+    """The controls, options and splits of one fit, and lists for its warnings and notes."""
 
     features: Features
     options: FitOptions
     splits: Splits
+    least_squares: LeastSquares
     workers: Workers
     control_names: tuple[str, ...]
     cautions: list[Caution] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         rule, l1_ratio = self.options.penalty, self.options.l1_ratio
         fitter = CrossFitter(self.features, self.splits.repeats, rule, l1_ratio, self.workers)
         return fitter.predict(regressions)
 
-    def caution(self, message: str, category: type[DCalWarning]) -> None:
-        self.cautions.append((message, category))
+    def caution(self, message: str, category: type[DCalWarning], cause: str = "") -> None:
+        self.cautions.append(Caution(message, category, cause))
+
+    def for_errors(self, residuals: FloatArray, regressors: FloatArray) -> FloatArray:
+        """Residuals (k, n) as the covariance type wants them, given what else was fitted."""
+        cov_type = self.options.cov_type
+        if cov_type not in LEVERAGE_ADJUSTED:
+            return residuals
+        hat = self.least_squares.hat(self.features, regressors, cov_type)
+        if cov_type == "CR3":
+            return hat.without_clusters(residuals, self.features.clusters[0])
+        return hat.without_rows(residuals, 0.5 if cov_type == "HC2" else 1.0)
 
     def report_fit(self, prediction: Prediction, mean: FloatArray | None = None) -> FitReport:
         """Describe an initial fit, scoring ``mean`` if that is not the prediction's own."""
@@ -65,6 +85,7 @@ class Setting:
                 f"The initial fit of {regression.name} did not converge. Look for extreme values "
                 "in the controls, or try a larger penalty.",
                 ConvergenceWarning,
+                "an initial fit did not converge",
             )
         weights = self.features.weights * (True if regression.rows is None else regression.rows)
         mean = prediction.mean if mean is None else mean
@@ -76,6 +97,7 @@ class Setting:
                     f"The controls reproduce {regression.name} almost exactly. Check that none of "
                     "them is a copy or a part of the outcome.",
                     DataWarning,
+                    "the controls reproduce the outcome",
                 )
         selected = prediction.selected
         if prediction.learner == "constant":

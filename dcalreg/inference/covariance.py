@@ -1,18 +1,37 @@
 """From influence values to a covariance matrix, with the usual small-sample corrections."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import pandas as pd
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.design.record import Factor
 from dcalreg.errors import DataError, FewClustersWarning, OptionError, warn
 from dcalreg.estimators.output import Estimates
 from dcalreg.inference.distribution import SINGULAR, Distribution
+from dcalreg.inference.fixed_effects import count_fixed_effects
+from dcalreg.inference.hac import Lags
 
-COV_TYPES = ("HC1", "HC0", "cluster", "nonrobust")
+COV_TYPES = ("HC1", "HC0", "HC2", "HC3", "cluster", "CR3", "HAC", "nonrobust")
+CLUSTERED = ("cluster", "CR3")
 FEW_CLUSTERS = 30
+_ELSEWHERE = {
+    "HC1": ("robust", "hc", "hetero", "heteroskedastic", "white", "sandwich"),
+    "cluster": ("clustered", "clusters", "cr1", "crv1"),
+    "CR3": ("crv3", "jackknife"),
+    "HAC": ("kernel", "newey-west", "neweywest", "nw"),
+    "nonrobust": ("unadjusted", "homoskedastic", "iid", "classical", "non-robust"),
+}
+
+
+@dataclass(frozen=True)
+class _Size:
+    """What the small-sample corrections count, in all rows or in one ``by`` group."""
+
+    rows: int
+    clusters: int
+    fixed_effects: int
 
 
 @dataclass(frozen=True)
@@ -23,9 +42,8 @@ class CovarianceRule:
     ----------
     cells
         With two-way clusters, each row's pair of clusters as one code.
-    n_fixed_effects
-        The fixed effects that the correction charges for: one fewer than the levels of each
-        absorbed variable, and none for a variable that is nested in the clusters.
+    sizes
+        One for each ``by`` group, or one for all rows.
     notes
         The warnings that were issued when the rule was made.
     """
@@ -34,35 +52,37 @@ class CovarianceRule:
     use_t: bool
     nobs: int
     clusters: tuple[Factor, ...]
+    absorbed: tuple[Factor, ...]
+    groups: Factor | None
+    lags: Lags | None
     cells: IntArray | None
-    n_fixed_effects: int
+    sizes: tuple[_Size, ...]
     notes: tuple[str, ...]
 
     def apply(self, estimates: Estimates) -> Distribution:
         """The estimates with their covariance and degrees of freedom under this rule."""
-        n, influence = self.nobs, estimates.influence
-        charged = estimates.n_coefficients + self.n_fixed_effects
-        if n <= charged:
+        k = len(estimates.names)
+        groups = np.zeros(k, dtype=int) if estimates.groups is None else estimates.groups
+        n, n_clusters, fixed = np.array([astuple(size) for size in self.sizes])[groups].T
+        left = n - estimates.n_coefficients - fixed
+        if left.min() <= 0:
+            j = left.argmin()
             raise DataError(
-                f"There are {n} rows for {charged} unpenalised coefficients and fixed effects, so "
-                "no standard error exists. Use fewer `always` controls or fixed effects."
+                f"There are {n[j]} rows for {n[j] - left[j]} unpenalised coefficients and fixed "
+                "effects, so no standard error exists. Use fewer `always` controls or fixed "
+                "effects."
             )
-        df_resid, repaired = n - charged, False
-        if self.cov_type == "cluster":
+        products, repaired = self._products(estimates)
+        corrected = self.cov_type in ("HC1", "nonrobust") or (self.lags and self.lags.corrected)
+        correction, own_df = n / left if corrected else np.ones(k), left
+        present = np.unique(groups, return_index=True)[1]
+        df_resid = left[present].sum()
+        if self.clusters:
+            own_df, share = n_clusters - 1, (n_clusters - 1) / n_clusters
+            correction = share if self.cov_type == "CR3" else (n - 1) / left / share
             fewest = min(len(factor.levels) for factor in self.clusters)
-            correction = (n - 1) / (n - charged) * fewest / (fewest - 1)
-            products, repaired = self._clustered_products(influence)
-            covariance, df_resid = products * (correction / n**2), fewest - 1
-        elif self.cov_type == "nonrobust":
-            if estimates.classical is None:
-                raise OptionError(
-                    'cov_type="nonrobust" is only for the linear models, DCalPLM and DCalPLIV. '
-                    'Use the default, "HC1".'
-                )
-            covariance = estimates.classical * (n / (n - charged))
-        else:
-            correction = n / (n - charged) if self.cov_type == "HC1" else 1.0
-            covariance = influence.T @ influence * (correction / n**2)
+            df_resid = own_df[0] if present.size == 1 else fewest - 1
+        covariance = products * np.sqrt(np.outer(correction, correction))
         return Distribution(
             names=tuple(estimates.names),
             params=np.array(estimates.params, dtype=float),
@@ -70,13 +90,27 @@ class CovarianceRule:
             df_resid=int(df_resid),
             use_t=self.use_t,
             repaired=repaired,
+            own_df=own_df if present.size > 1 else None,
         )
 
-    def _clustered_products(self, influence: FloatArray) -> tuple[FloatArray, bool]:
-        one_way = np.sum([_products(influence, factor.codes) for factor in self.clusters], axis=0)
+    def _products(self, estimates: Estimates) -> tuple[FloatArray, bool]:
+        """The covariance before any correction, and whether it had to be repaired."""
+        terms = estimates.influence / self.nobs
+        if self.cov_type == "nonrobust":
+            if estimates.classical is None:
+                raise OptionError(
+                    'cov_type="nonrobust" is only for the linear models, DCalPLM and DCalPLIV. '
+                    'Use the default, "HC1".'
+                )
+            return estimates.classical, False
+        if self.lags is not None:
+            return self.lags.products(terms), False
+        if not self.clusters:
+            return terms.T @ terms, False
+        one_way = np.sum([_products(terms, factor.codes) for factor in self.clusters], axis=0)
         if self.cells is None or not np.isfinite(one_way).all():
             return one_way, False
-        return _repair(one_way - _products(influence, self.cells), one_way)
+        return _repair(one_way - _products(terms, self.cells), one_way)
 
 
 def covariance_rule(
@@ -85,6 +119,8 @@ def covariance_rule(
     nobs: int,
     clusters: tuple[Factor, ...],
     absorbed: tuple[Factor, ...],
+    groups: Factor | None = None,
+    lags: Lags | None = None,
     use_t: bool | None = None,
 ) -> CovarianceRule:
     """Choose the covariance estimator of a fit, and warn if the clusters are few.
@@ -95,51 +131,80 @@ def covariance_rule(
         "HC1" scales by n / (n - K), "HC0" does not, and "nonrobust" assumes homoskedasticity.
         "cluster" scales by (n - 1) / (n - K) * G / (G - 1) and has G - 1 degrees of freedom,
         where G is the smaller number of clusters. These are the defaults of Stata and fixest.
+        For "HC2", "HC3" and "CR3" the influence values already allow for leverage, and "CR3"
+        scales by (G - 1) / G, as a jackknife does.
     nobs
         The number of rows, n.
     clusters
-        One or two groupings for "cluster", and none otherwise.
+        One or two groupings for "cluster", one for "CR3", and none otherwise.
     absorbed
         The fixed effects. They count in K unless they are nested in the clusters.
+    groups
+        The ``by`` groups, each of which has its own n, K and G.
+    lags
+        The weights of the autocovariances, for "HAC".
     use_t
-        Whether to use t and F distributions. By default, for "cluster" and "nonrobust".
+        Whether to use t and F distributions. By default, with clusters and for "nonrobust".
     """
+    cov_type = spelled_cov_type(cov_type)
     _check(cov_type, clusters, use_t)
     notes = tuple(
         f"{factor.name!r} has only {len(factor.levels)} clusters. With fewer than {FEW_CLUSTERS}, "
-        "clustered standard errors tend to be too small; read the p-values with caution."
+        "clustered standard errors tend to be too small; read the p-values with caution"
+        + (", or use cov_type='CR3'." if len(clusters) == 1 else ".")
         for factor in clusters
-        if len(factor.levels) < FEW_CLUSTERS
+        if len(factor.levels) < FEW_CLUSTERS and cov_type != "CR3"
     )
     for note in notes:
         warn(note, FewClustersWarning)
+
+    def size(rows: BoolArray) -> _Size:
+        codes = [factor.codes[rows] for factor in clusters]
+        fewest = min((int(np.count_nonzero(np.bincount(each))) for each in codes), default=0)
+        fixed = count_fixed_effects([factor.codes[rows] for factor in absorbed], codes)
+        return _Size(int(rows.sum()), fewest, fixed)
+
+    codes = np.zeros(nobs, dtype=np.int8) if groups is None else groups.codes
     return CovarianceRule(
         cov_type=cov_type,
-        use_t=cov_type in ("cluster", "nonrobust") if use_t is None else bool(use_t),
+        use_t=cov_type in (*CLUSTERED, "nonrobust") if use_t is None else bool(use_t),
         nobs=int(nobs),
         clusters=tuple(clusters),
+        absorbed=tuple(absorbed),
+        groups=groups,
+        lags=lags,
         cells=_cells(*clusters) if len(clusters) == 2 else None,
-        n_fixed_effects=sum(
-            len(effect.levels) - 1
-            for effect in absorbed
-            if not any(_is_nested(effect, cluster) for cluster in clusters)
-        ),
+        sizes=tuple(size(codes == code) for code in range(codes.max() + 1)),
         notes=notes,
     )
 
 
+def spelled_cov_type(cov_type: object) -> str:
+    """A covariance type in any case, as `COV_TYPES` spells it."""
+    text = str(cov_type).lower()
+    for known in COV_TYPES:
+        if isinstance(cov_type, str) and text == known.lower():
+            return known
+    # Not the nearest spelling, which for "robust" is its opposite.
+    meant = next((ours for ours, theirs in _ELSEWHERE.items() if text in theirs), None)
+    hint = f" Did you mean {meant!r}?" if meant else ""
+    choices = ", ".join(map(repr, COV_TYPES))
+    raise OptionError(f"cov_type must be one of {choices}, not {cov_type!r}.{hint}")
+
+
 def _check(cov_type: str, clusters: tuple[Factor, ...], use_t: bool | None) -> None:
-    if cov_type not in COV_TYPES:
-        choices = ", ".join(map(repr, COV_TYPES))
-        raise OptionError(f"cov_type must be one of {choices}, not {cov_type!r}.")
     if use_t is not None and not isinstance(use_t, bool | np.bool_):
         raise OptionError(f"use_t must be True, False or None, not {use_t!r}.")
-    if cov_type == "cluster" and not clusters:
-        raise OptionError('cov_type="cluster" needs clusters. Give the model cluster="column".')
-    if cov_type != "cluster" and clusters:
+    if cov_type in CLUSTERED and not clusters:
+        raise OptionError(f'cov_type="{cov_type}" needs clusters. Give the model cluster="column".')
+    if cov_type == "CR3" and len(clusters) > 1:
+        raise OptionError("cov_type='CR3' leaves out one cluster at a time. Cluster in one way.")
+    if cov_type not in CLUSTERED and clusters:
         raise OptionError(
             f"cov_type={cov_type!r} would ignore the clusters in {clusters[0].name!r}. "
             "Leave out either cov_type or cluster."
+            + " With clusters, 'CR3' allows for leverage."
+            * (cov_type in ("HC2", "HC3"))
         )
     if len(clusters) > 2:
         raise OptionError(f"Errors can be clustered in one or two ways, not {len(clusters)}.")
@@ -153,12 +218,6 @@ def _check(cov_type: str, clusters: tuple[Factor, ...], use_t: bool | None) -> N
 
 def _cells(first: Factor, second: Factor) -> IntArray:
     return pd.factorize(first.codes.astype(np.int64) * len(second.levels) + second.codes)[0]
-
-
-def _is_nested(inner: Factor, outer: Factor) -> bool:
-    home = np.empty(len(inner.levels), dtype=outer.codes.dtype)
-    home[inner.codes] = outer.codes
-    return bool(np.array_equal(home[inner.codes], outer.codes))
 
 
 def _products(influence: FloatArray, codes: IntArray) -> FloatArray:

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 from scipy import special
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.errors import OptionError
 
 # A correlation matrix with an eigenvalue below this is treated as singular.
@@ -20,6 +20,7 @@ class Distribution:
 
     Tests use t and F with ``df_resid`` degrees of freedom if ``use_t``, and otherwise the normal
     and chi-squared. ``repaired`` says that a two-way covariance was not positive semidefinite.
+    With ``by``, ``own_df`` has the degrees of freedom of each estimate's own group.
     """
 
     names: tuple[str, ...]
@@ -28,6 +29,12 @@ class Distribution:
     df_resid: int
     use_t: bool
     repaired: bool
+    own_df: IntArray | None = None
+
+    @property
+    def df_of_each(self) -> IntArray:
+        """The degrees of freedom of each estimate's own test."""
+        return np.full(len(self.params), self.df_resid) if self.own_df is None else self.own_df
 
     @property
     def errors(self) -> FloatArray:
@@ -44,7 +51,12 @@ class Distribution:
     def pvalues(self) -> FloatArray:
         """Two-sided p-values for a true value of zero."""
         below = -np.abs(self.statistics)
-        return 2 * (special.stdtr(self.df_resid, below) if self.use_t else special.ndtr(below))
+        return 2 * (special.stdtr(self.df_of_each, below) if self.use_t else special.ndtr(below))
+
+    def margins(self, alpha: float) -> FloatArray:
+        """Half the length of each estimate's interval."""
+        df, tail = self.df_of_each, alpha / 2
+        return -self.errors * (special.stdtrit(df, tail) if self.use_t else special.ndtri(tail))
 
     def critical_value(self, tail: float) -> float:
         """The value that a t or z statistic exceeds with probability ``tail``."""
@@ -63,9 +75,12 @@ class Distribution:
         return float(special.chdtrc(restrictions, statistic))
 
     def combine(self, matrix: FloatArray, names: Sequence[str] = ()) -> "Distribution":
-        """The distribution of ``matrix @ params``."""
+        """The distribution of ``matrix @ params``, with the fewest degrees of freedom involved."""
+        own_df = np.where(matrix != 0, self.df_of_each, self.df_resid).min(axis=1)
         return replace(
             self,
+            df_resid=int(own_df.min()),
+            own_df=None if self.own_df is None else own_df,
             names=tuple(names),
             params=matrix @ self.params,
             covariance=matrix @ self.covariance @ matrix.T,

@@ -1,11 +1,11 @@
 """The strength of the instruments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.estimators.output import Estimates, ReducedForm
+from dcalreg.estimators.output import ReducedForm
 from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.inference.distribution import Distribution, wald_statistic
 
@@ -51,8 +51,8 @@ def instrument_effects(form: ReducedForm, rule: CovarianceRule) -> InstrumentEff
         group=form.group,
         instruments=tuple(form.instruments[j] for j in excluded),
         treatments=tuple(form.treatments[j] for j in endogenous),
-        first_stages=tuple(rule.apply(_select(form.estimates, block)) for block in blocks[1:]),
-        joint=rule.apply(_select(form.estimates, [j for block in blocks for j in block])),
+        first_stages=tuple(rule.apply(form.estimates.take(block)) for block in blocks[1:]),
+        joint=rule.apply(form.estimates.take([j for block in blocks for j in block])),
     )
 
 
@@ -88,17 +88,6 @@ def weakness_note(effects: InstrumentEffects, strength: Strength) -> str | None:
         f"The first stage of {where} is weak: {'F' if alone else 'conditional F'} = "
         f"{strength.conditional:.2f}, below {WEAK_F:.0f}. The estimate may be biased and its "
         f"interval too short. {advice}"
-    )
-
-
-def _select(estimates: Estimates, positions: list[int]) -> Estimates:
-    classical = estimates.classical
-    return replace(
-        estimates,
-        names=tuple(estimates.names[j] for j in positions),
-        params=estimates.params[positions],
-        influence=estimates.influence[:, positions],
-        classical=None if classical is None else classical[np.ix_(positions, positions)],
     )
 
 

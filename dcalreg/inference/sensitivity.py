@@ -5,6 +5,8 @@ of the outcome's residual variance times the second moment of the Riesz represen
 supposes the strength. Each function takes the joint distribution of one effect and its scale.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -23,11 +25,12 @@ def effects_with_scales(
     influence = scales / 2 * (residual.influence / residual.params + riesz.influence / riesz.params)
     return tuple(
         rule.apply(
-            Estimates(
+            replace(
+                effects.take([j, j]),
                 names=(name, "scale"),
                 params=np.array([effects.params[j], scales[j]]),
                 influence=np.column_stack([effects.influence[:, j], influence[:, j]]),
-                n_coefficients=effects.n_coefficients,
+                classical=None,
             )
         )
         for j, name in enumerate(effects.names)

@@ -1,36 +1,29 @@
 """What the four models share: reading a formula, and the course of a fit."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dcalreg._parallel import Workers
-from dcalreg._typing import IntArray
 from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
-from dcalreg.errors import DataError, warn
-from dcalreg.estimators.by_groups import join_groups
+from dcalreg.errors import warn
 from dcalreg.estimators.options import Calibration, FitOptions, Target
-from dcalreg.estimators.output import Fit
-from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models import options as check
-from dcalreg.models.checks import check_unpenalised, unmet_programs, unsplit_learners
 from dcalreg.models.compatibility import ModelTraits, check_compatible
-from dcalreg.models.covariance import choose_clusters, choose_covariance
+from dcalreg.models.covariance import choose_covariance
 from dcalreg.models.describe import describe
-from dcalreg.models.splitting import SplitPlan, draw_splits, plan_splits
+from dcalreg.models.run import Estimator, Run
+from dcalreg.models.splitting import plan_splits
 from dcalreg.models.variables import check_learner_kind
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import build_results
 from dcalreg.results.results import DCalResults
-
-# Estimates on the given rows, for which the setting was made.
-Estimator = Callable[[Setting, IntArray], Fit]
 
 
 class Model(ABC):
@@ -68,6 +61,11 @@ class Model(ABC):
     def endog_names(self) -> str:
         """The outcome's name."""
         return self._design.outcome_name
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from arrays."""
+        return self._design.formula
 
     @property
     def exog_names(self) -> list[str]:
@@ -130,12 +128,13 @@ class Model(ABC):
             fitted within arms needs a column for each arm, baseline first.
         n_folds
             The number of cross-fitting folds: by default 5, or 1 (all rows) if nothing is
-            penalised.
+            penalised or there are five rows for each control.
         folds
             Each row's fold, shape (n,) or (n, n_rep), in place of random ones.
         n_rep
             The number of random splits. Each row's fits are averaged over them, and the weights
-            are then calibrated once. By default it falls from 10 to 1 as the rows grow.
+            are then calibrated once. By default it falls from 10 to 1 as the rows, or the clusters,
+            grow. At most 10,000.
         random_state
             The seed for everything. None draws one, which the summary shows.
         target
@@ -143,9 +142,10 @@ class Model(ABC):
             controls. The estimate is the same.
         cov_type, cov_kwds
             "HC1" (the default), "HC0", "cluster" (the default if the model has clusters; else with
-            ``cov_kwds={"groups": groups}``) or, in the linear models, "nonrobust".
+            ``cov_kwds={"groups": groups}``), or "HC2", "HC3" and "CR3", which allow for leverage.
+            The linear models also take "nonrobust", and "HAC" with ``cov_kwds={"maxlags": lags}``.
         use_t
-            Whether to use t and F distributions. By default, for "cluster" and "nonrobust".
+            Whether to use t and F distributions. By default, with clusters and for "nonrobust".
         solver
             "cvxpy" solves the calibration programs as they are written, far more slowly.
         n_jobs
@@ -157,11 +157,13 @@ class Model(ABC):
         -------
         DCalResults
         """
+        design = self._design
         given = {
             "outcome_learner": outcome_learner,
             "treatment_learner": treatment_learner,
             "instrument_learner": instrument_learner,
         }
+        rule = choose_covariance(design, cov_type, cov_kwds, use_t, self._traits.linear)
         options = FitOptions(
             method="aipw" if method == "dml" else method,
             calibration=calibration,
@@ -175,29 +177,25 @@ class Model(ABC):
             seed=check.as_seed(random_state),
             target=target,
             solver=solver,
+            cov_type=rule.cov_type,
         )
         check.check_options(options)
         check.check_workers(n_jobs, progress)
         for option, learner in options.learners.items():
             check_learner_kind(option, learner)
-        design = self._design
-        clusters = choose_clusters(design, cov_type, cov_kwds, self._traits.linear)
-        traits = self._traits_for(options, clusters)
+        traits = self._traits_for(options, rule.clusters)
         check_compatible(traits, options)
-        rule = choose_covariance(design, clusters, cov_type, use_t)
         lasso = len(options.learners) < len(traits.learners)
-        plan = plan_splits(design, clusters, options, self._penalises(options), lasso)
+        plan = plan_splits(design, rule.clusters, options, self._penalises(options), lasso)
         with Workers(n_jobs, progress) as workers:
-            fit, cautions = self._fit_groups(options, plan, workers)
-        cautions += unmet_programs(fit) + unsplit_learners(options)
-        for message, category in cautions:
-            warn(message, category)
-        notes = [message for message, _ in cautions]
+            run = Run(design, self._arms, traits, options, rule.clusters, plan, workers)
+            fitted = run.fit(self._features, self._estimator(options, traits))
+        for caution in fitted.cautions:
+            warn(caution.message, caution.category)
+        penalised = self._penalises(options) and lasso
         return build_results(
-            fit=fit,
-            description=describe(
-                design, traits, options, plan, clusters, notes, self._penalises(options) and lasso
-            ),
+            fit=fitted.fit,
+            description=describe(design, traits, options, fitted, rule.clusters, penalised),
             rule=rule,
             index=design.index,
             arms=self._arms,
@@ -221,7 +219,7 @@ class Model(ABC):
         """Check that the design and options suit this model, and set its traits and names."""
 
     @abstractmethod
-    def _estimator(self, options: FitOptions) -> Estimator:
+    def _estimator(self, options: FitOptions, traits: ModelTraits) -> Estimator:
         """Read the learners, and return the function that estimates on some rows."""
 
     def _traits_for(self, options: FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
@@ -229,48 +227,6 @@ class Model(ABC):
 
     def _penalises(self, options: FitOptions) -> bool:
         return not self._features.free.all() and options.penalty != 0
-
-    def _features_of(self, rows: IntArray) -> Features:
-        return (
-            self._features if rows.size == self._features.n_rows else self._features.take_rows(rows)
-        )
-
-    def _fit_groups(
-        self, options: FitOptions, plan: SplitPlan, workers: Workers
-    ) -> tuple[Fit, list[Caution]]:
-        estimator, groups = self._estimator(options), self._design.groups
-        if groups is None:
-            return self._fit_rows(
-                np.arange(self._features.n_rows), estimator, options, plan, workers
-            )
-        fits, cautions = [], []
-        for code, level in enumerate(groups.levels):
-            rows, where = (
-                np.flatnonzero(groups.codes == code),
-                f"In the group {groups.name}={level}",
-            )
-            try:
-                fit, raised = self._fit_rows(rows, estimator, options, plan, workers)
-            except DataError as error:
-                raise DataError(f"{where}: {error}") from None
-            fits.append(fit)
-            cautions += [(f"{where}: {message}", category) for message, category in raised]
-        return join_groups(fits, groups, bool(self._design.absorbed)), cautions
-
-    def _fit_rows(
-        self,
-        rows: IntArray,
-        estimator: Estimator,
-        options: FitOptions,
-        plan: SplitPlan,
-        workers: Workers,
-    ) -> tuple[Fit, list[Caution]]:
-        arms = self._arms and replace(self._arms, codes=self._arms.codes[rows])
-        splits = draw_splits(plan, options, rows, arms, self._penalises(options))
-        features = self._features_of(rows)
-        check_unpenalised(features, splits.repeats[0].folds.train(), arms, options)
-        setting = Setting(features, options, splits, workers, self._design.control_names)
-        return estimator(setting, rows), setting.cautions
 
 
 def split_model_options(options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:

@@ -1,22 +1,22 @@
 """Checks that need a fit's splits or its outcome, and so cannot be made on the options alone."""
 
-from dcalreg._typing import BoolArray
+import numpy as np
+
 from dcalreg.design import Factor
 from dcalreg.errors import CalibrationWarning, DataError, DCalWarning
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
-from dcalreg.estimators.setting import Caution
-from dcalreg.nuisance.features import Features
+from dcalreg.estimators.setting import Caution, Setting
 
 
-def check_unpenalised(
-    features: Features, train: BoolArray, arms: Factor | None, options: FitOptions
-) -> None:
-    count = features.matrix.shape[1] if options.penalty == 0 else features.n_free
+def check_unpenalised(setting: Setting, arms: Factor | None) -> None:
+    features, unpenalised = setting.features, setting.options.penalty == 0
+    count = 1 + np.count_nonzero(~features.derived) if unpenalised else features.n_free
+    train = setting.splits.repeats[0].folds.train()
     members = [True] if arms is None else [arms.codes == code for code in range(len(arms.levels))]
     fewest = min(int((train & rows).sum(axis=1).min()) for rows in members)
     if fewest <= count:
-        remedy = "Use a penalty" if options.penalty == 0 else "Put fewer controls in always"
+        remedy = "Use a penalty" if unpenalised else "Put fewer controls in always"
         raise DataError(
             f"An initial fit has {count} unpenalised coefficients but only {fewest} rows to learn "
             f"them from. {remedy}, or use more data."
@@ -24,24 +24,19 @@ def check_unpenalised(
 
 
 def unmet_programs(fit: Fit) -> list[Caution]:
-    cautions: list[Caution] = []
-    for report in fit.programs:
-        if report.status in ("infeasible", "not converged"):
-            kept = (
-                "its initial fit was kept"
-                if report.status == "infeasible"
-                else "its last step was kept"
-            )
-            cautions.append(
-                (
-                    f"The {report.program} calibration for {report.subject} is {report.status}, "
-                    f"and {kept}: a constraint is exceeded by {report.violation:.2g} standard "
-                    "deviations. The interval may not be valid. Check the overlap, put fewer "
-                    "controls in always, or loosen the Tuning.",
-                    CalibrationWarning,
-                )
-            )
-    return cautions
+    unmet = [each for each in fit.programs if each.status in ("infeasible", "not converged")]
+    if not unmet:
+        return []
+    worst = max(unmet, key=lambda report: report.violation)
+    kept = "its initial fit was kept" if worst.status == "infeasible" else "its last step was kept"
+    others = f" {len(unmet) - 1} more fell short: see calibration." if unmet[1:] else ""
+    message = (
+        f"The {worst.program} calibration for {worst.subject} is {worst.status}, and {kept}: a "
+        f"constraint is exceeded by {worst.violation:.2g} standard deviations.{others} The "
+        "interval may not be valid. Check the overlap, put fewer controls in always, or loosen "
+        "the Tuning."
+    )
+    return [Caution(message, CalibrationWarning)]
 
 
 def unsplit_learners(options: FitOptions) -> list[Caution]:
@@ -51,4 +46,23 @@ def unsplit_learners(options: FitOptions) -> list[Caution]:
         "With n_folds=1 the learners predict the rows they were fitted to. If they overfit, the "
         "estimate is biased and its standard error far too small. Leave out n_folds."
     )
-    return [(message, DCalWarning)]
+    return [Caution(message, DCalWarning)]
+
+
+def one_for_each_cause(cautions: list[tuple[str, Caution]]) -> list[Caution]:
+    """Join the cautions of all arms and groups. Each comes with its group, or else ''."""
+    by_cause: dict[str, list[tuple[str, Caution]]] = {}
+    for group, caution in cautions:
+        by_cause.setdefault(caution.cause or caution.message, []).append((group, caution))
+    joined = []
+    for (first, caution), *rest in by_cause.values():
+        # Of one cause's findings in a group, the first of each kind speaks for the other arms'.
+        kinds = {caution.message.split()[0]: caution.message}
+        for group, other in rest:
+            if group == first:
+                kinds.setdefault(other.message.split()[0], other.message)
+        message = (f"In the group {first}: " if first else "") + " ".join(kinds.values())
+        if others := list(dict.fromkeys(group for group, _ in rest if group != first)):
+            message += f" Likewise in {', '.join(others[:8])}{' and others' * (len(others) > 8)}."
+        joined.append(caution._replace(message=message))
+    return joined

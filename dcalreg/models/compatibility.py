@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import OptionError
-from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.options import LEVERAGE_ADJUSTED, FitOptions
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,11 @@ def _check_rival(model: ModelTraits, options: FitOptions) -> None:
             f"balances the controls of a linear outcome model, not a {model.family} one. Pass "
             "family='gaussian' to the model",
         ),
+        (
+            ("gformula", "ipw"),
+            options.cov_type in LEVERAGE_ADJUSTED,
+            f"has no weighted residuals for cov_type={options.cov_type!r} to adjust. Leave it out",
+        ),
         (("ipw",), model.family == "poisson", "fits no outcome model, so leave out family"),
         (
             ("ipw",),
@@ -126,6 +131,7 @@ def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
         f"estimand={model.estimand!r}, which is not in the paper": model.estimand in ("att", "atu"),
         "more than two treatment levels": model.n_levels > 2,
         "several treatments": model.n_regressors > 1,
+        "cov_type='HAC', since its samples are not consecutive": options.cov_type == "HAC",
         "absorb, since its samples would share the fixed effects": model.absorbs,
         "two-way clusters, which three samples cannot keep whole": model.n_clusterings > 1,
     }

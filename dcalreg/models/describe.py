@@ -5,7 +5,7 @@ import numpy as np
 from dcalreg.design import Design, Factor
 from dcalreg.estimators.options import FitOptions
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.splitting import SplitPlan
+from dcalreg.models.run import Fitted
 from dcalreg.results.description import Description
 
 _WIDE_COEF = (
@@ -18,19 +18,25 @@ def describe(
     design: Design,
     traits: ModelTraits,
     options: FitOptions,
-    plan: SplitPlan,
+    fitted: Fitted,
     clusters: tuple[Factor, ...],
-    notes: list[str],
     penalised: bool,
 ) -> Description:
     arms = None if traits.linear else design.arms
     penalty = str(options.penalty)
     if options.l1_ratio != 1:
         penalty += f", l1_ratio={options.l1_ratio:g}"
-    if penalised and plan.n_folds == 1:
+    notes = [*fitted.notes, *(caution.message for caution in fitted.cautions)]
+    unsplit = [plan.unsplit for plan in fitted.plans]
+    if any(unsplit):
+        where = "" if all(unsplit) else f" in {sum(unsplit)} of the {len(unsplit)} groups"
+        notes.insert(0, f"The controls are few{where}, so the fits use all rows, without folds.")
+    elif penalised and fitted.plans[0].n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
     if arms and options.calibration == "coef" and _is_too_wide_for_thirds(design):
         notes = [*notes, _WIDE_COEF]
+    given = design.instruments.names if design.instruments else ()
+    used = {name for form in fitted.fit.reduced_forms for name in form.instruments}
     return Description(
         model=traits.name,
         estimand=traits.estimand,
@@ -39,7 +45,7 @@ def describe(
         outcome=design.outcome_name,
         treatments=(arms.name,) if arms else design.treatments.names,
         levels=arms.levels if arms else (),
-        instruments=design.instruments.names if design.instruments else (),
+        instruments=tuple(name for name in given if name in used),
         controls=design.control_names,
         n_always=int(design.always.sum()),
         n_dropped=int((~design.kept).sum()),
@@ -48,8 +54,8 @@ def describe(
         family=traits.family,
         link=traits.link,
         penalty=penalty if penalised else None,
-        n_folds=plan.n_folds,
-        n_rep=plan.n_rep,
+        n_folds=max(plan.n_folds for plan in fitted.plans),
+        n_rep=max(int(plan.n_rep) for plan in fitted.plans),
         random_state=options.seed,
         clusters=_counted(clusters),
         absorbed=_counted(design.absorbed),

@@ -11,9 +11,10 @@ from dcalreg.estimators.late import local_effect
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Setting, Variable
-from dcalreg.models.base import Estimator, Model
+from dcalreg.models.base import Model
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.options import Estimand, Family, Missing, check_choice
+from dcalreg.models.run import Estimator
 from dcalreg.models.variables import arm_variable, assignment_variable, outcome_family, take_rows
 from dcalreg.nuisance.links import LINKS
 
@@ -136,7 +137,7 @@ class DCalATE(_ArmsModel):
         self._configure_arms(design, design.arms, estimand, family, link)
         self._names = effect_names(design.arms, estimand)
 
-    def _estimator(self, options: FitOptions) -> Estimator:
+    def _estimator(self, options: FitOptions, traits: ModelTraits) -> Estimator:
         variables = self._assignment(options, "treatment_learner"), self._outcome(options)
 
         def estimate(setting: Setting, rows: IntArray) -> Fit:
@@ -211,7 +212,7 @@ class DCalLATE(_ArmsModel):
         self._configure_arms(design, design.instrument_arms, "late", family, link)
         self._names = (design.arms.name,)
 
-    def _estimator(self, options: FitOptions) -> Estimator:
+    def _estimator(self, options: FitOptions, traits: ModelTraits) -> Estimator:
         design, option = self._design, "treatment_learner"
         assert design.arms is not None
         name, taken, learner = (

@@ -1,6 +1,7 @@
 """The partially linear models, without and with instruments."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -8,18 +9,20 @@ import numpy as np
 from dcalreg._typing import IntArray
 from dcalreg.design import Columns, Design, Factor, Roles, design_from_arrays
 from dcalreg.errors import FormulaError, OptionError
-from dcalreg.estimators.linear.fixed_effects import absorbed_system, check_absorbable
-from dcalreg.estimators.linear.regression import LinearSystem
+from dcalreg.estimators.least_squares import check_absorbable
+from dcalreg.estimators.linear.system import LinearSystem, fit_independent
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.pliv import instrumented_linear
 from dcalreg.estimators.plm import partially_linear
 from dcalreg.estimators.setting import Setting, Variable
-from dcalreg.models.base import Estimator, Model
+from dcalreg.models.base import Model
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.options import Missing, check_choice
+from dcalreg.models.run import Estimator
 from dcalreg.models.variables import fitted_link, has_two_values, read_learner, take_rows
 from dcalreg.nuisance.links import IDENTITY, LINKS
+from dcalreg.nuisance.local_columns import find_local_columns
 
 RegressorLink = Literal["auto", "identity", "logit", "probit"]
 
@@ -65,14 +68,20 @@ class _LinearModel(Model):
         )
 
     def _traits_for(self, options: FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
-        return replace(super()._traits_for(options, clusters), link=self._link(options))
+        return replace(super()._traits_for(options, clusters), link=self._link(options, clusters))
 
-    def _link(self, options: FitOptions) -> str:
+    def _link(self, options: FitOptions, clusters: tuple[Factor, ...]) -> str:
         if self._traits.link != "auto":
             return self._traits.link
+        if self._traits.learners[-1] in options.learners:
+            return "logit"
         # With nothing to select, a linear fit makes the model least squares, as users expect.
-        learned = self._traits.learners[-1] in options.learners
-        return "logit" if self._penalises(options) or learned else "identity"
+        if not self._penalises(options):
+            return "identity"
+        # Many small groups are fixed effects, however they were written.
+        features, groupings = self._features, [factor.codes for factor in clusters]
+        found = find_local_columns(features.matrix, groupings, features.n_rows)
+        return "identity" if found.many_groups and options.calibration == "weights" else "logit"
 
     def _variables(
         self, columns: Columns, link: str, option: str, options: FitOptions
@@ -91,12 +100,12 @@ class _LinearModel(Model):
             )
         ]
 
-    def _estimator(self, options: FitOptions) -> Estimator:
+    def _estimator(self, options: FitOptions, traits: ModelTraits) -> Estimator:
         design = self._design
         outcome = Columns((design.outcome_name,), design.outcome[:, None])
         outcomes = self._variables(outcome, IDENTITY.name, "outcome_learner", options)
         regressors = design.instruments or design.treatments
-        right = self._variables(regressors, self._link(options), self._traits.learners[-1], options)
+        right = self._variables(regressors, traits.link, traits.learners[-1], options)
         if design.instruments is not None:
             endogenous = [name not in regressors.names for name in design.treatments.names]
             names = tuple(name for name in design.treatments.names if name not in regressors.names)
@@ -108,11 +117,12 @@ class _LinearModel(Model):
                 tuple(take_rows(variable, rows) for variable in outcomes),
                 tuple(take_rows(variable, rows) for variable in right),
             )
-            factors = [factor.codes[rows] for factor in design.absorbed]
-            setting, system = absorbed_system(setting, system, factors)
+            names = design.treatments.names
             if design.instruments is None:
-                return partially_linear(setting, system)
-            return instrumented_linear(setting, system, design.treatments.names)
+                return fit_independent(setting, system, names, partially_linear)
+            return fit_independent(
+                setting, system, names, partial(instrumented_linear, treatments=names)
+            )
 
         return estimate
 
@@ -135,7 +145,7 @@ class DCalPLM(_LinearModel):
         Only "coefficient" and "gaussian". A binary outcome gives a linear probability model.
     link
         The treatment's link. "auto" is "logit" for a single binary treatment with penalised
-        controls and no ``absorb``, and otherwise "identity".
+        controls and no fixed effects, and otherwise "identity".
     absorb
         Fixed effects, as column names or arrays. They are removed without dummies.
     baseline, always, cluster, weights, by, missing

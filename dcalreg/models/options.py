@@ -14,10 +14,11 @@ from dcalreg.errors import OptionError
 from dcalreg.estimators.options import Calibration, FitOptions, Target
 
 Method = Literal["dcal", "scal", "aipw", "dml", "ipw", "gformula", "tmle", "arb", "rcal", "hdcbps"]
-CovType = Literal["HC0", "HC1", "cluster", "nonrobust"]
+CovType = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "nonrobust"]
 Estimand = Literal["ate", "att", "atu", "means"]
 Family = Literal["auto", "gaussian", "binomial", "poisson"]
 Missing = Literal["drop", "raise"]
+MOST_REPEATS = 10_000
 
 
 def check_options(options: FitOptions) -> None:
@@ -42,6 +43,11 @@ def check_options(options: FitOptions) -> None:
     for name, value in (("n_folds", options.n_folds), ("n_rep", options.n_rep)):
         if value is not None and not (_is_integer(value) and value >= 1):
             raise OptionError(f"{name} must be a positive integer, not {value!r}.")
+    if (options.n_rep or 1) * options.tuning.outcome_splits > MOST_REPEATS:
+        raise OptionError(
+            f"n_rep, times Tuning's outcome_splits, can be at most {MOST_REPEATS:,}. The noise "
+            "from splitting is gone after a few dozen repeats."
+        )
     if options.folds is not None and options.n_folds is not None:
         raise OptionError("folds already says how many folds there are. Leave out n_folds.")
 

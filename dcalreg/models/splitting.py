@@ -1,84 +1,154 @@
 """From the options to the random splits of one fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from dcalreg._typing import IntArray
 from dcalreg.design import Design, Factor, align_rows
+from dcalreg.design.limits import memory_limit
 from dcalreg.errors import DataError, OptionError
 from dcalreg.estimators.options import FitOptions
-from dcalreg.nuisance.folds import Folds, Split, Splits, draw_folds
+from dcalreg.inference.fixed_effects import is_nested, linked_groups
+from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Folds, Split, Splits, consecutive_folds, draw_folds
 
 _FOLDS = 5
 _VALIDATION_FOLDS = 10
-# Splitting noise fades as the rows grow, and so does the need to average it away.
-_ROWS_IN_ALL_REPEATS = 1000
+# Splitting noise fades as the rows or clusters grow, and so does the need to average it away.
+_UNITS_IN_ALL_REPEATS = 1000
 _MOST_REPEATS = 10
+# Repeats for the sake of few clusters stop at this many entries of the design, over all folds.
+_ENTRIES_IN_ALL_REPEATS = 10**8
+# Up to this many clusters are left out one at a time, which no seed affects, if that is cheap.
+_ONE_AT_A_TIME = 30
+_ROWS_IN_ALL_FOLDS = 10**6
 # Rows of a smaller fixed-effect group give each other away once its mean is removed.
 _SMALL_GROUP = 50
+
+Block = tuple[str, IntArray]
 
 
 @dataclass(frozen=True)
 class SplitPlan:
-    """How many folds and repeats there are, and the user's own fold labels, shape (n, n_rep)."""
+    """How to split the rows of one fit.
+
+    Attributes
+    ----------
+    labels
+        The user's own folds, shape (n, n_rep).
+    blocks
+        The groups that folds keep whole, each with its name.
+    spread
+        Groups whose rows go to different folds, so that every fit sees every group.
+    unsplit
+        Whether the controls are so few that nothing is gained by holding rows out.
+    """
 
     n_folds: int
     n_rep: int
     labels: IntArray | None
-    blocks: tuple[Factor, ...]
+    blocks: tuple[Block, ...] = ()
+    spread: IntArray | None = None
+    unsplit: bool = False
 
 
 def plan_splits(
     design: Design, clusters: tuple[Factor, ...], options: FitOptions, penalised: bool, lasso: bool
 ) -> SplitPlan:
-    """``lasso`` says whether any initial fit is left to the lasso."""
-    n = design.outcome.size
-    blocks = clusters
-    if not clusters and design.absorbed:
-        finest = max(design.absorbed, key=lambda factor: len(factor.levels))
-        if len(finest.levels) >= max(n / _SMALL_GROUP, 2 * (options.n_folds or _FOLDS)):
-            blocks = (finest,)
+    """What the options alone say. ``lasso`` is whether any initial fit is left to the lasso."""
     if options.folds is not None:
         labels = _given_labels(design, clusters, options)
-        return SplitPlan(int(labels.max()) + 1, labels.shape[1], labels, blocks)
-    trained = options.trains_learners
-    n_folds = options.n_folds or (_FOLDS if trained or (penalised and lasso) else 1)
-    if options.calibration == "coef":
-        n_folds = 3
-    n_rep = 1
-    if penalised and n_folds > 1 and not trained and options.calibration == "weights":
-        rows = n / (len(design.groups.levels) if design.groups else 1)
-        n_rep = int(np.clip(round(_ROWS_IN_ALL_REPEATS / rows), 1, _MOST_REPEATS))
-    return SplitPlan(int(n_folds), int(options.n_rep or n_rep), None, blocks)
+        return SplitPlan(int(labels.max()) + 1, labels.shape[1], labels)
+    n_folds = options.n_folds or (_FOLDS if options.trains_learners or (penalised and lasso) else 1)
+    plan = SplitPlan(3 if options.calibration == "coef" else int(n_folds), options.n_rep or 1, None)
+    # A fit holds a few arrays with an entry for each row in each fold, and in each repeat.
+    size = 64 * design.outcome.size * (min(plan.n_folds, design.outcome.size) + plan.n_rep)
+    if size > memory_limit():
+        raise OptionError(
+            f"n_folds={plan.n_folds} and n_rep={plan.n_rep} would take about {size / 1e9:,.0f} GB "
+            f"on {design.outcome.size:,} rows. Use fewer."
+        )
+    return plan
+
+
+def choose_blocks(clusters: list[Block], absorbed: list[Block], n_folds: int) -> tuple[Block, ...]:
+    """The clusters, widened or crossed so that small fixed-effect groups stay whole too."""
+    blocks, least = list(clusters), 2 * max(n_folds, _FOLDS)
+    for name, codes in sorted(absorbed, key=lambda factor: -factor[1].max()):
+        if codes.max() + 1 < max(codes.size / _SMALL_GROUP, least):
+            break
+        if any(is_nested(codes, block) for _, block in blocks):
+            continue
+        for place, (other, block) in enumerate(blocks):
+            linked = linked_groups(block, codes)
+            if np.bincount(linked).max() * least <= linked.size:
+                blocks[place] = (f"{other} and {name}", linked)
+                break
+        else:
+            # Without clusters, only the finest fixed effect is worth the cost of a grid of folds.
+            if not blocks or (clusters and len(blocks) < 2):
+                blocks.append((name, codes))
+    return tuple(blocks)
+
+
+def with_repeats(plan: SplitPlan, options: FitOptions, features: Features) -> SplitPlan:
+    """The default number of repeats for a cross-fitted lasso."""
+    by_default = options.n_rep is None and plan.labels is None and options.cov_type != "HAC"
+    if not by_default or plan.n_folds == 1 or options.trains_learners:
+        return plan
+    if options.calibration != "weights":
+        return plan
+    n, p = features.matrix.shape
+    sizes = [np.bincount(codes).astype(float) for codes in features.clusters]
+    units = min((n**2 / (each @ each) for each in sizes), default=n)
+    affordable = _ENTRIES_IN_ALL_REPEATS / (n * p * plan.n_folds ** max(len(plan.blocks), 1))
+    if len(plan.blocks) > 1:
+        affordable = min(affordable, _MOST_REPEATS / plan.n_folds)
+    wanted = max(_UNITS_IN_ALL_REPEATS / n, min(_UNITS_IN_ALL_REPEATS / units, affordable))
+    return replace(plan, n_rep=int(np.clip(round(wanted), 1, _MOST_REPEATS)))
 
 
 def draw_splits(
-    plan: SplitPlan, options: FitOptions, rows: IntArray, arms: Factor | None, penalised: bool
+    plan: SplitPlan, options: FitOptions, n_rows: int, arms: Factor | None, penalised: bool
 ) -> Splits:
-    """Draw the folds and halves for some rows; ``arms`` covers those rows alone."""
+    """Draw the folds and halves."""
     generator = np.random.default_rng(options.seed)
-    strata = np.zeros(rows.size, dtype=np.int8) if arms is None else arms.codes
-    blocks = tuple(np.unique(block.codes[rows], return_inverse=True)[1] for block in plan.blocks)
+    strata = np.zeros(n_rows, dtype=np.int8) if arms is None else arms.codes
+    blocks = tuple(codes for _, codes in plan.blocks)
     validates = penalised and options.penalty in ("cv", "cv1se")
-    _check_enough(plan, strata, arms, blocks, max(plan.n_folds, 3 if validates else 2))
+    _check_enough(plan, strata, arms, max(plan.n_folds, 3 if validates else 2))
+
+    def draw(count: int, repeat: int) -> Folds:
+        if options.cov_type == "HAC":
+            return consecutive_folds(count, n_rows, repeat * n_rows // (count * plan.n_rep))
+        return draw_folds(count, strata, blocks, generator, plan.spread)
+
     splits, halvings = [], []
     for repeat in range(plan.n_rep):
-        if plan.labels is None:
-            folds = draw_folds(plan.n_folds, strata, blocks, generator)
-        else:
-            folds = Folds.from_labels(plan.labels[rows, repeat])
+        given = plan.labels
+        folds = draw(plan.n_folds, repeat) if given is None else Folds.from_labels(given[:, repeat])
         validation = None
         if plan.n_folds == 1 and validates:
-            count = _VALIDATION_FOLDS if len(blocks) < 2 else _FOLDS
-            validation = draw_folds(count, strata, blocks, generator)
+            validation = draw(_validation_folds(plan, n_rows), repeat)
         _check_training(validation or folds, strata, arms, plan.n_folds)
         splits.append(Split(folds, validation, int(generator.integers(2**30))))
     if (penalised or options.learners) and options.method in ("dcal", "scal"):
         n_halvings = plan.n_rep * options.tuning.outcome_splits
-        halvings = [draw_folds(2, strata, blocks, generator) for _ in range(n_halvings)]
+        halvings = [draw(1 if plan.unsplit else 2, each) for each in range(n_halvings)]
     return Splits(tuple(splits), tuple(halvings), blocks)
+
+
+def _validation_folds(plan: SplitPlan, n_rows: int) -> int:
+    if len(plan.blocks) > 1:
+        return _FOLDS
+    if not plan.unsplit:
+        return _VALIDATION_FOLDS
+    count = int(plan.blocks[0][1].max()) + 1 if plan.blocks else n_rows
+    if count <= _ONE_AT_A_TIME and count * n_rows <= _ROWS_IN_ALL_FOLDS:
+        return count
+    return _FOLDS
 
 
 def _given_labels(design: Design, clusters: tuple[Factor, ...], options: FitOptions) -> IntArray:
@@ -109,14 +179,12 @@ def _given_labels(design: Design, clusters: tuple[Factor, ...], options: FitOpti
     return labels
 
 
-def _check_enough(
-    plan: SplitPlan, strata: IntArray, arms: Factor | None, blocks: tuple[IntArray, ...], least: int
-) -> None:
+def _check_enough(plan: SplitPlan, strata: IntArray, arms: Factor | None, least: int) -> None:
     for code, where in enumerate(_places(arms)):
         members = strata == code
         counts = {"rows": np.count_nonzero(members)} | {
-            f"clusters of {factor.name!r}": np.count_nonzero(np.bincount(codes[members]))
-            for factor, codes in zip(plan.blocks, blocks, strict=True)
+            f"clusters of {name!r}": np.count_nonzero(np.bincount(codes[members]))
+            for name, codes in plan.blocks
         }
         for unit, count in counts.items():
             if count < least:

@@ -33,6 +33,8 @@ class Regression:
     beside
         Standardised regressors, shape (k, n), that enter a linear lasso unpenalised. They are left
         out of ``Prediction.mean``; ``Prediction.beside`` has each row's coefficients on them.
+    offset
+        An index that a lasso starts from, so that only departures from it are penalised.
     """
 
     name: str
@@ -42,11 +44,16 @@ class Regression:
     learner: Any = None
     option: str = "learner"
     beside: FloatArray | None = None
+    offset: FloatArray | None = None
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """A regression's out-of-fold fit. ``selected`` is how often each control was kept."""
+    """A regression's out-of-fold fit.
+
+    ``selected`` is how often each control was kept, and ``own_columns`` marks the penalised columns
+    whose coefficients were learnt from the rows that they predict.
+    """
 
     regression: Regression
     learner: str
@@ -55,6 +62,7 @@ class Prediction:
     level: float | None = None
     selected: FloatArray | None = None
     converged: bool = True
+    own_columns: BoolArray | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,8 @@ class LassoFit:
     index: FloatArray
     beside: FloatArray
     coef: FloatArray
+    kept: BoolArray
+    own_columns: BoolArray
     level: float
     converged: bool
 
@@ -130,33 +140,52 @@ class CrossFitter:
 def fit_lasso(
     features: Features, regression: Regression, split: Split, rule: PenaltyRule, l1_ratio: float
 ) -> LassoFit:
-    """Cross-fit on one split. The response is standardised, so penalties ignore its units."""
+    """Cross-fit on one split. The response is standardised, so penalties ignore its units.
+
+    The folds pool their coefficients on local columns, which none could learn well alone.
+    """
     matrix, weights, link = features.matrix, features.weights, regression.link
     response = link.rescaled(regression.response)
     folds, validation, loadings = split.folds, split.validation, 1.0 - features.free
-    p, beside = loadings.size, regression.beside
+    p, beside, clusters = loadings.size, regression.beside, features.clusters
+    offset, rows = regression.offset, np.arange(weights.size)
     if beside is not None:
         matrix, loadings = side_by_side([matrix, beside]), np.r_[loadings, np.zeros(len(beside))]
     if regression.rows is not None:
         rows = np.flatnonzero(regression.rows)
         matrix, weights, response = matrix.take_rows(rows), weights[rows], response[rows]
         folds, validation = folds.take(rows), validation and validation.take(rows)
+        clusters = tuple(codes[rows] for codes in clusters)
+    shift = None
+    if offset is not None:
+        offset = offset - np.average(offset[rows], weights=weights)
+        if link.name == "identity":
+            response = response - offset[rows]
+        else:
+            shift = offset[rows]
     mean = float(np.average(response, weights=weights))
     origin, unit = 0.0, mean if link.name == "log" else 1.0
     if link.name == "identity":
-        reach = np.abs(response - mean).max()
+        reach = np.abs(response - mean).max() or 1.0
         spread = np.sqrt(np.average(((response - mean) / reach) ** 2, weights=weights))
-        origin, unit = mean, reach * spread
-    problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio)
-    fits = fit_folds(problem, weights, folds, rule, validation)
+        origin, unit = mean, reach * spread or 1.0
+    problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio, shift)
+    fits = fit_folds(problem, weights, folds, rule, validation, clusters)
     coef = fits.coef * (unit if link.name == "identity" else 1.0)
     coef[:, 0] += np.log(unit) if link.name == "log" else origin
+    shared = features.local | (split.folds.count == 1)
+    kept = features.controls_kept(coef[:, :p])
+    coef[:, :p][:, shared] = coef[:, :p][:, shared].mean(axis=0)
+    own_columns = shared & ~features.free & coef[:, :p].any(axis=0)
     labels = split.folds.labels
     index = np.take_along_axis(features.matrix.times(coef[:, :p]), labels[None], axis=0)[0]
+    if offset is not None:
+        index += offset
     if link.name == "log":
         # One held-out row with extreme controls must not predict an astronomical count.
         index = np.minimum(index, np.log(10 * response.max()))
-    return LassoFit(index, coef[:, p:].T[:, labels], coef[:, :p], fits.level, fits.converged)
+    beside = coef[:, p:].T[:, labels]
+    return LassoFit(index, beside, coef[:, :p], kept, own_columns, fits.level, fits.converged)
 
 
 def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:
@@ -168,8 +197,9 @@ def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: flo
         regression.link.mean(np.mean([fit.index for fit in fits], axis=0)),
         np.mean([fit.beside for fit in fits], axis=0),
         level,
-        (np.concatenate([fit.coef[:, 1:] for fit in fits]) != 0).mean(axis=0),
+        np.concatenate([fit.kept for fit in fits]).mean(axis=0),
         all(fit.converged for fit in fits),
+        np.mean([fit.own_columns for fit in fits], axis=0) >= 0.5,
     )
 
 

@@ -7,26 +7,47 @@ import numpy as np
 from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
-from dcalreg.solvers.matrix import DenseMatrix, Matrix, SparseMatrix
+from dcalreg.solvers.matrix import DenseMatrix, Matrix, SparseMatrix, side_by_side
+from dcalreg.solvers.span import Span
 
 # A standardised column with less variance than this, among some rows, is constant there.
 CONSTANT = 1e-12
+_ROUNDING = 50 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
 class Features:
     """Standardised controls with the rows' sampling weights, which average one.
 
-    ``free`` marks the columns of ``matrix`` that are never penalised, the intercept first.
-    ``origin``, ``unit`` and ``whole`` lead back to the user's values.
+    Attributes
+    ----------
+    origin, unit, whole
+        For each of the user's controls, what leads back to its values.
+    clusters
+        The codes of each way in which the rows are clustered.
+    free
+        Marks the columns of ``matrix`` that are never penalised, the intercept first.
+    local
+        Marks the columns that vary in too few rows or clusters to be learnt out of fold.
+    control
+        The user's control that each column is, or was derived from; -1 for none.
+    derived
+        Marks the intercept, and the columns that `extended` added.
+    rounding
+        How far rounding may have moved each column.
     """
 
     matrix: Matrix
     weights: FloatArray
-    free: BoolArray
     origin: FloatArray
     unit: FloatArray
     whole: BoolArray
+    clusters: tuple[IntArray, ...]
+    free: BoolArray
+    local: BoolArray
+    control: IntArray
+    derived: BoolArray
+    rounding: FloatArray
 
     @classmethod
     def standardise(
@@ -37,7 +58,20 @@ class Features:
         weights = weights / weights.mean()
         build = _standardise_dense if isinstance(controls, np.ndarray) else _standardise_sparse
         matrix, origin, unit, whole = build(controls, weights / n)
-        return cls(matrix, weights, np.r_[True, always], origin, unit, whole)
+        control = np.arange(-1, unit.size)
+        return cls(
+            matrix,
+            weights,
+            origin,
+            unit,
+            whole,
+            clusters=(),
+            free=np.r_[True, always],
+            local=np.zeros(control.size, dtype=bool),
+            control=control,
+            derived=control < 0,
+            rounding=_ROUNDING * np.r_[1.0, 1 + np.abs(origin) / unit],
+        )
 
     @property
     def n_rows(self) -> int:
@@ -55,14 +89,64 @@ class Features:
     @cached_property
     def n_free(self) -> int:
         """The number of unpenalised coefficients, not counting collinear columns twice."""
-        gram = self.matrix.gram(self.mass, np.flatnonzero(self.free))
-        return int(np.count_nonzero(np.linalg.eigvalsh(gram) > 1e-11))
+        return self.span_of(self.free).rank
+
+    @cached_property
+    def span(self) -> Span:
+        """Least squares on every column."""
+        return Span(self.matrix, self.mass)
+
+    def span_of(self, columns: BoolArray) -> Span:
+        if columns.all():
+            return self.span
+        return Span(self.matrix.take_columns(np.flatnonzero(columns)), self.mass)
+
+    def design_effect(self, terms: FloatArray) -> float:
+        """How many times the clusters multiply the variance of the sums of terms, shape (k, n)."""
+        alone = float(np.sum(terms**2))
+        together = (
+            sum(float(np.sum(np.bincount(codes, row) ** 2)) for row in terms)
+            for codes in self.clusters
+        )
+        return max([alone, *together]) / alone if alone else 1.0
+
+    def by_control(self, values: FloatArray) -> FloatArray:
+        """From a value for each column, on the last axis, to one for each of the user's controls.
+
+        A control that least squares has taken out of the matrix gets 0.
+        """
+        scattered = np.zeros((*values.shape[:-1], self.unit.size))
+        scattered[..., self.control[~self.derived]] = values[..., ~self.derived]
+        return scattered
+
+    def controls_kept(self, coef: FloatArray) -> BoolArray:
+        """For fits of shape (K, columns), the controls that each uses, in any derived form too."""
+        kept = np.ones((len(coef), self.unit.size + 1), dtype=bool)
+        kept[:, self.control] = False
+        fits, columns = np.nonzero(coef)
+        kept[fits, self.control[columns]] = True
+        return kept[:, :-1]
+
+    def extended(self, columns: FloatArray, sources: IntArray) -> "Features":
+        """With more standardised columns, shape (k, n), each treated like the one it came from."""
+        taken = np.r_[np.arange(self.free.size), sources]
+        return replace(
+            self._describing(taken, side_by_side([self.matrix, columns])),
+            derived=np.r_[self.derived, np.ones(sources.size, dtype=bool)],
+        )
+
+    def take_columns(self, columns: IntArray) -> "Features":
+        return self._describing(columns, self.matrix.take_columns(columns))
+
+    def _describing(self, columns: IntArray, matrix: Matrix) -> "Features":
+        marks = ("free", "local", "control", "derived", "rounding")
+        return replace(self, matrix=matrix, **{m: getattr(self, m)[columns] for m in marks})
 
     def raw(self, rows: IntArray) -> FloatArray | sparse.csr_array:
         """Some rows of the controls in the user's units, for an outside learner."""
-        part = self.matrix.take_rows(rows)
+        part, own = self.matrix.take_rows(rows), slice(1, 1 + self.unit.size)
         if isinstance(part, SparseMatrix):
-            stored = part.stored[:, 1:] @ sparse.diags_array(self.unit, format="csc")
+            stored = part.stored[:, own] @ sparse.diags_array(self.unit, format="csc")
             stored.data += np.repeat(self.origin, np.diff(stored.indptr))
             whole = np.repeat(self.whole, np.diff(stored.indptr))
             stored.data[whole] = np.rint(stored.data[whole])
@@ -70,7 +154,7 @@ class Features:
             # scikit-learn accepts only 32-bit indices.
             by_row.indices, by_row.indptr = sparse.safely_cast_index_arrays(by_row)
             return by_row
-        values = part.to_array()[:, 1:] * self.unit + self.origin
+        values = part.to_array()[:, own] * self.unit + self.origin
         # Undo the rounding of standardising where a learner could notice: zeros and categories.
         values[np.abs(values) < 1e-14 * np.abs(self.origin)] = 0.0
         values[:, self.whole] = np.rint(values[:, self.whole])

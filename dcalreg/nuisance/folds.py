@@ -65,9 +65,15 @@ class Splits:
 
 
 def draw_folds(
-    count: int, strata: IntArray, blocks: Sequence[IntArray], generator: np.random.Generator
+    count: int,
+    strata: IntArray,
+    blocks: Sequence[IntArray],
+    generator: np.random.Generator,
+    spread: IntArray | None = None,
 ) -> Folds:
     """Split the rows at random, spreading each stratum evenly and keeping each block whole.
+
+    Without blocks, the rows of each group in ``spread`` go to different folds as far as they can.
 
     Two crossed blockings cannot both be kept whole. Each is then split on its own, and a cell of
     the resulting grid learns only from rows that share neither of its blocks (Chiang, Kato, Ma
@@ -75,6 +81,9 @@ def draw_folds(
     """
     strata = _by_first_appearance(strata)
     if not blocks or count == 1:
+        if spread is not None:
+            spread = generator.permutation(spread.max() + 1)[_by_first_appearance(spread)]
+            strata = strata.astype(np.int64) * spread.size + spread
         return Folds.from_labels(_deal(count, strata, generator))
     sides = [_deal_blocks(count, strata, _by_first_appearance(b), generator) for b in blocks]
     if len(sides) == 1:
@@ -82,6 +91,11 @@ def draw_folds(
     cells, labels = np.unique(sides[0] * count + sides[1], return_inverse=True)
     first, second = np.divmod(cells, count)
     return Folds(labels, (first[:, None] != first) & (second[:, None] != second))
+
+
+def consecutive_folds(count: int, n_rows: int, start: int) -> Folds:
+    """Runs of consecutive rows, the first of them from ``start``, for a series in time."""
+    return Folds.from_labels((np.arange(n_rows) - start) % n_rows * count // n_rows)
 
 
 def _deal(count: int, strata: IntArray, generator: np.random.Generator) -> IntArray:

@@ -1,15 +1,16 @@
 """The lasso and elastic net on each fold, with the rules that choose their penalty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 from scipy import special
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.nuisance.folds import Folds
 from dcalreg.solvers.losses import squared_loss
-from dcalreg.solvers.matrix import DenseMatrix
+from dcalreg.solvers.matrix import DenseMatrix, sum_variances
 from dcalreg.solvers.newton import Solution
 from dcalreg.solvers.path import ElasticNet
 
@@ -19,6 +20,9 @@ PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
 _PATIENCE = 0.35
 _PATIENCE_ONCE_TURNED = 0.7
 _CLEAR_RISE = 0.01
+# But a control may still enter with a real effect while the level is above the noise in the score,
+# or this many times that noise if the loss has turned.
+_ABOVE_NOISE = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ def fit_folds(
     folds: Folds,
     rule: PenaltyRule,
     validation: Folds | None = None,
+    clusters: Sequence[IntArray] = (),
 ) -> FoldFits:
     """Fit each fold's training rows.
 
@@ -47,7 +52,7 @@ def fit_folds(
         rule = 0.0
     if rule == "plugin" or rule == "sqrt":
         fits = [
-            _self_tuned(problem, row, size, rule)
+            _self_tuned(problem, row, size, rule, clusters)
             for row, size in zip(_training_weights(weights, folds), sizes, strict=True)
         ]
         return _collect([fit for fit, _ in fits], float(np.mean([level for _, level in fits])))
@@ -118,7 +123,9 @@ def _cross_validate(rows: _Rows, rule: str, n_rows: float) -> tuple[float, Float
         if not coefs[1:] or loss < record - abs(record) * 0.1 / n_rows:
             record, record_level = loss, point.level
         turned = loss - record > _CLEAR_RISE * abs(record)
-        if point.level < record_level * (_PATIENCE_ONCE_TURNED if turned else _PATIENCE):
+        noise = np.sqrt(abs(record) / n_rows) * (_ABOVE_NOISE if turned else 1.0)
+        patience = _PATIENCE_ONCE_TURNED if turned else _PATIENCE
+        if point.level < min(record_level * patience, noise / rows.problem.l1_ratio):
             break
     losses = np.sum(fold_losses, axis=1)
     best = int(np.argmax(losses <= losses.min() + 1e-10 * abs(losses.min())))
@@ -141,13 +148,14 @@ def _cross_validate(rows: _Rows, rule: str, n_rows: float) -> tuple[float, Float
 
 
 def _self_tuned(
-    problem: ElasticNet, weights: FloatArray, n_rows: float, rule: str
+    problem: ElasticNet, weights: FloatArray, n_rows: float, rule: str, clusters: Sequence[IntArray]
 ) -> tuple[Solution, float]:
     """Alternate between the fit and a penalty just above the noise in its score.
 
     "plugin" gives each column its own loading (Belloni, Chen, Chernozhukov and Hansen 2012).
     "sqrt" shares one, whose fixed point is the square-root lasso (Belloni, Chernozhukov and
-    Wang 2011). The constants are those papers' recommendations.
+    Wang 2011). The constants are those papers' recommendations. Clusters enter the noise as in
+    Belloni, Chernozhukov, Hansen and Kozbur (2016).
     """
     penalised = problem.loadings > 0
     risk = 0.1 / np.log(max(n_rows, 3.0)) if rule == "plugin" else 0.05
@@ -155,8 +163,15 @@ def _self_tuned(
     coef = problem.solve_free(weights[None])[0]
     index, loadings = problem.matrix.times(coef), np.zeros(coef.size)
     for _ in range(100):
-        squared_score = weights**2 * n_rows * problem.loss(index, problem.response)[1] ** 2
-        noise = problem.matrix.squares(squared_score) if rule == "plugin" else squared_score.sum()
+        score = weights * np.sqrt(n_rows) * problem.derivatives(index)[1]
+        if rule == "plugin":
+            noise = sum_variances(problem.matrix, score, clusters)
+        else:
+            noise = np.full(coef.size, score @ score)
+            if clusters:
+                both = (sum_variances(problem.matrix, score, each) for each in (clusters, ()))
+                together, alone = (variances[penalised].sum() for variances in both)
+                noise *= together / max(alone, 1e-300)
         previous, loadings = loadings, np.sqrt(np.maximum(noise, 1e-10)) * penalised
         solution = replace(problem, loadings=loadings).solve(weights, quantile, coef)
         coef, index = solution.coef, solution.index

@@ -12,13 +12,13 @@ from dcalreg.design.record import Factor
 from dcalreg.errors import (
     DataError,
     DataWarning,
+    DCalWarning,
     FewClustersWarning,
     SolverError,
     WeakInstrumentWarning,
     warn,
 )
 from dcalreg.estimators.output import Estimates, Fit
-from dcalreg.estimators.setting import Caution
 from dcalreg.inference.covariance import FEW_CLUSTERS, CovarianceRule, repair_note
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.first_stage import (
@@ -33,6 +33,7 @@ from dcalreg.results.record import Record, Rows
 from dcalreg.results.results import DCalResults
 
 _FEW_CLUSTERS_IN_ARM = 10
+Caution = tuple[str, type[DCalWarning]]
 
 
 def build_results(
@@ -64,6 +65,7 @@ def build_results(
     SolverError
         If an estimate or a standard error is not finite.
     """
+    thin = _cluster_cautions(fit.effects, rule, arms)
     with np.errstate(over="ignore", invalid="ignore"):
         effects = rule.apply(fit.effects)
     _check_finite(effects)
@@ -75,7 +77,7 @@ def build_results(
     for form in forms:
         _check_finite(form.joint)
     cautions = [
-        *_cluster_cautions(fit.effects, rule, arms),
+        *thin,
         *_covariance_cautions(effects),
         *(caution for form in forms for caution in _instrument_cautions(form)),
     ]

@@ -9,6 +9,8 @@ import pandas as pd
 import dcalreg
 from dcalreg.simulate import scoring, tables
 from dcalreg.simulate.cell import Cell
+from dcalreg.simulate.designs.ordinary import ORDINARY
+from dcalreg.simulate.least_squares import least_squares
 from dcalreg.simulate.runner import Experiment
 from dcalreg.simulate.scoring import ModelFit
 
@@ -115,6 +117,14 @@ def _coef() -> list[Experiment]:
     ]
 
 
+def _ordinary() -> list[Experiment]:
+    fits = {"dcal": ModelFit(), "ols": scoring.FunctionFit(least_squares)}
+    return [
+        Experiment(Cell(design, n, p, name=name), fits, DRAWS)
+        for name, (design, n, p) in ORDINARY.items()
+    ]
+
+
 def _features() -> list[Experiment]:
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
@@ -156,5 +166,8 @@ STUDIES = {
     "plm": Study("The partially linear model, beside DML", _plm),
     "late": Study("The local average treatment effect, beside AIPW", _late),
     "coef": Study('calibration="coef" in the three models, beside AIPW', _coef),
+    "ordinary": Study(
+        "Surveys, panels and registers, beside OLS or 2SLS", _ordinary, tables.ordinary_tables
+    ),
     "features": Study("Clusters, weights and other features, beside naive analyses", _features),
 }

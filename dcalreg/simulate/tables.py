@@ -26,6 +26,15 @@ def coverage_tables(summary: pd.DataFrame) -> Tables:
     return {"coverage": ("Error, and coverage of 95% confidence sets", summary)}
 
 
+def ordinary_tables(summary: pd.DataFrame) -> Tables:
+    """Set the default beside least squares, which has normal intervals even with clusters."""
+    ours, ols = (summary[summary["fit"] == fit].set_index(CELL_COLUMNS) for fit in ("dcal", "ols"))
+    cells = ours[["bias", "rmse", "mean_se", "coverage", *COUNTS]].assign(
+        ols_rmse=ols["rmse"], rmse_ratio=ours["rmse"] / ols["rmse"], ols_coverage=ols["coverage"]
+    )
+    return {"coverage": ("Error and coverage beside OLS or 2SLS", cells.reset_index())}
+
+
 def paper_tables(summary: pd.DataFrame) -> Tables:
     """Set the default fit beside the paper's DCal and the best of its methods in each cell."""
     paper = published()

@@ -206,6 +206,18 @@ def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
     )
 
 
+def squared_totals(matrix: Matrix, terms: FloatArray, codes: IntArray) -> FloatArray:
+    """For each column times ``terms``, the sum over groups of the group's total squared."""
+    totals = matrix.combine_rows(sparse.csr_array((terms, (codes, np.arange(codes.size)))))
+    return totals.squares(np.ones(totals.shape[0]))
+
+
+def sum_variances(matrix: Matrix, terms: FloatArray, clusters: Sequence[IntArray]) -> FloatArray:
+    """The variance of each column's sum of terms: the largest under any of the clusterings."""
+    clustered = (squared_totals(matrix, terms, codes) for codes in clusters)
+    return np.max([matrix.squares(terms**2), *clustered], axis=0)
+
+
 def _as_sparse(matrix: DenseMatrix) -> SparseMatrix:
     n, p = matrix.shape
     return SparseMatrix(sparse.csc_array(matrix.to_array()), np.zeros((n, 0)), np.zeros((p, 0)))

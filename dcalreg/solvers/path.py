@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.solvers.losses import Loss, squared_loss
+from dcalreg.solvers.losses import Derivatives, Loss, squared_loss
 from dcalreg.solvers.matrix import GramOperator, Matrix
 from dcalreg.solvers.newton import Solution, minimise_penalised, working_set
 from dcalreg.solvers.penalty import Penalty
@@ -16,7 +16,9 @@ from dcalreg.solvers.quadratic import minimise_quadratic
 # lasso has many solutions, and rounding would choose the held-out predictions.
 TIE_BREAKING_RIDGE = 1e-6
 _PATH_RATIO = 0.8
+# A likelihood that separation lets fall for ever needs an earlier end than least squares does.
 _PATH_DEPTH = 1e-4
+_SQUARES_DEPTH = 1e-7
 # With this many rows a column the held-out loss is flat, and the path takes double steps.
 _TALL = 20
 _WIDEST_SHARED = 600
@@ -45,13 +47,21 @@ class _State:
 
 @dataclass(frozen=True)
 class ElasticNet:
-    """A penalised regression. ``loadings`` scale each column's penalty; 0 leaves it free."""
+    """A penalised regression. ``loadings`` scale each column's penalty; 0 leaves it free.
+
+    ``offset`` is added to each row's index. Least squares has none: take it from the response.
+    """
 
     matrix: Matrix
     response: FloatArray
     loss: Loss
     loadings: FloatArray
     l1_ratio: float = 1.0
+    offset: FloatArray | None = None
+
+    def derivatives(self, index: FloatArray, rows: slice = slice(None)) -> Derivatives:
+        shifted = index if self.offset is None else index + self.offset[rows]
+        return self.loss(shifted, self.response[rows])
 
     def penalty(self, level: float) -> Penalty:
         ridge = level * (1 - self.l1_ratio) + (TIE_BREAKING_RIDGE if level else 0.0)
@@ -61,7 +71,7 @@ class ElasticNet:
         """The fit at one penalty level, for row weights that sum to one."""
         return minimise_penalised(
             self.matrix,
-            lambda index: self.loss(index, self.response),
+            self.derivatives,
             weights,
             self.penalty(level),
             start=start,
@@ -97,7 +107,8 @@ class ElasticNet:
         steepest = np.abs(state.gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
         # Near ridge the fit is empty only at an enormous level, so start where it nearly is.
         level = max(float(steepest), 1e-12) / max(self.l1_ratio, 1e-2)
-        lowest = level * max(self.l1_ratio, 1e-2) * _PATH_DEPTH
+        depth = _SQUARES_DEPTH if self.loss is squared_loss else _PATH_DEPTH
+        lowest = level * max(self.l1_ratio, 1e-2) * depth
         hessians = _Hessians(self.matrix)
         yield PathPoint(level, coef, state.test_loss)
         while level > lowest:
@@ -129,7 +140,7 @@ class ElasticNet:
         losses, gradient = np.zeros((2, len(coef))), np.zeros_like(coef)
         curvatures = np.empty_like(train)
         for rows, block in self.matrix.blocks():
-            values, slope, curvature = self.loss(block.times(coef), self.response[rows])
+            values, slope, curvature = self.derivatives(block.times(coef), rows)
             losses += np.vecdot(train[:, rows], values), np.vecdot(test[:, rows], values)
             slope *= train[:, rows]
             gradient += block.transpose_times(slope)

@@ -25,6 +25,10 @@ class Arm:
         The propensity's link.
     outcomes
         The initial fits within this arm: of Y, and for a LATE also of T.
+    pooled
+        What least squares on all the arms adds to those fits, shape (k, n).
+    design_effect
+        How many times the clusters multiply the variance of the effect.
     """
 
     subject: str
@@ -34,6 +38,8 @@ class Arm:
     target_chance: FloatArray
     link: Link
     outcomes: tuple[Prediction, ...]
+    pooled: FloatArray | float = 0.0
+    design_effect: float = 1.0
 
     @property
     def is_target(self) -> bool:
@@ -46,7 +52,7 @@ class Arm:
 
     @property
     def fitted(self) -> FloatArray:
-        return np.stack([outcome.mean for outcome in self.outcomes])
+        return np.stack([outcome.mean for outcome in self.outcomes]) + self.pooled
 
     @property
     def inverse_chance(self) -> FloatArray:
@@ -64,7 +70,8 @@ class Arm:
 class ArmMeans:
     """An arm's k means, with influence values and final outcome fits of shape (k, n).
 
-    ``weights`` are zero outside the arm, and None for a method that has none.
+    ``weights`` are zero outside the arm, and None for a method that has none. ``borrowed`` is
+    what a pooled regression adds to the representer, on the rows of every arm.
     """
 
     means: FloatArray
@@ -72,6 +79,7 @@ class ArmMeans:
     fitted: FloatArray
     weights: FloatArray | None
     programs: tuple[ProgramReport, ...] = ()
+    borrowed: FloatArray | float = 0.0
 
 
 def augmented_means(

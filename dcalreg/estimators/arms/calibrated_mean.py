@@ -40,7 +40,7 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
     curvature = None
     if options.tuning.curvature_price:
         target_mass = features.mass * arm.target / (features.mass @ arm.target)
-        curvature = find_curvature(arm.chance, rows, features.weights, target_mass, residuals)
+        curvature = find_curvature(features, arm.chance, rows, target_mass, residuals)
     solved = calibrate_weights(
         features,
         rows,
@@ -53,6 +53,7 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
         ],
         corrections=corrections,
         curvature=curvature,
+        design_effect=arm.design_effect,
         tuning=options.tuning,
         solver=options.solver,
     )
@@ -89,7 +90,7 @@ def _curved_influence(
     centred = residuals - np.average(residuals, axis=1, weights=sampling)[:, None]
     spread = np.average(centred**2, axis=1, weights=sampling)
     squared_bias = curvature.signals * spread * (imbalance @ imbalance)
-    variance = left**2 @ mass**2
+    variance = left**2 @ mass**2 * arm.design_effect
     # One factor for all outcomes, so that a ratio of their means keeps its cancellations.
     widening = np.sqrt(1 + np.max(squared_bias[variance > 0] / variance[variance > 0], initial=0.0))
     noise = np.zeros_like(result.fitted)

@@ -8,6 +8,7 @@ from dcalreg._typing import FloatArray
 from dcalreg.errors import DataError, OverlapWarning
 from dcalreg.estimators.arms.arm import Arm
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, least_chance
+from dcalreg.estimators.imbalance import check_imbalance
 from dcalreg.estimators.output import Balance, EffectiveSize, Estimates, Fit
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.features import CONSTANT
@@ -34,9 +35,9 @@ def with_evidence(
     nuisance = {f"P({subject})": chance for subject, chance in chances.items()}
     for arm, means in zip(fit.arms, fit.means, strict=True):
         for variable, before, after in zip(
-            experiment.outcomes, arm.fitted, means.fitted, strict=True
+            experiment.outcomes, arm.outcomes, means.fitted, strict=True
         ):
-            nuisance[f"E[{variable.name} | {arm.subject}]"] = before
+            nuisance[f"E[{variable.name} | {arm.subject}]"] = before.mean
             nuisance[f"E[{variable.name} | {arm.subject}] calibrated"] = after
     predictions = [*fit.initial.propensities, *(p for arm in fit.initial.outcomes for p in arm)]
     final = [means.weights for means in fit.means if means.weights is not None]
@@ -44,6 +45,15 @@ def with_evidence(
     for position, (code, _) in enumerate(experiment.wanted):
         size = sizes[position] if sizes else None
         _check_overlap(setting, fit.arms[position], fit.initial.chances[code], size)
+    balance = _balance(setting, experiment, fit, final, comparisons) if final else ()
+    if balance:
+        codes, outcome, mass = (
+            experiment.arms.codes,
+            experiment.outcomes[0].values,
+            setting.features.mass,
+        )
+        arm_means = np.bincount(codes, mass * outcome) / np.bincount(codes, mass)
+        check_imbalance(setting, [each.after for each in balance], outcome - arm_means[codes])
     return Fit(
         effects,
         nuisance=nuisance,
@@ -51,7 +61,7 @@ def with_evidence(
         propensity=chances,
         programs=tuple(program for means in fit.means for program in means.programs),
         fits=tuple(setting.report_fit(prediction) for prediction in predictions),
-        balance=_balance(setting, experiment, fit, final, comparisons) if final else (),
+        balance=balance,
         sizes=sizes,
     )
 
@@ -79,6 +89,7 @@ def _balance(
 ) -> tuple[Balance, ...]:
     """Differences in means, over the pooled standard deviation of the two unweighted arms."""
     matrix, means, variances = setting.features.matrix, [], []
+    by_control = setting.features.by_control
     for arm, weights in zip(fit.arms, final, strict=True):
         mass = (
             setting.features.mass
@@ -86,8 +97,8 @@ def _balance(
             * [np.ones(weights.size), arm.inverse_chance, weights]
         )
         mass /= mass.sum(axis=1, keepdims=True)
-        means.append(matrix.transpose_times(mass)[:, 1:])
-        variances.append(np.maximum(matrix.squares(mass[0])[1:] - means[-1][0] ** 2, 0.0))
+        means.append(by_control(matrix.transpose_times(mass)))
+        variances.append(np.maximum(by_control(matrix.squares(mass[0])) - means[-1][0] ** 2, 0.0))
         _check_support(setting, arm, means[-1][0], variances[-1])
     balance = []
     for a, b in comparisons:
@@ -127,6 +138,7 @@ def _check_overlap(
             f"{trimmed} of {among_target.size} target rows.{worth} The estimate leans on the "
             "outcome model. See plot_overlap(), and consider a narrower sample or estimand.",
             OverlapWarning,
+            "poor overlap",
         )
 
 
@@ -137,9 +149,11 @@ def _check_support(setting: Setting, arm: Arm, means: FloatArray, variances: Flo
         return
     features = setting.features
     target_mass = features.mass * arm.target / (features.mass @ arm.target)
-    gap = np.abs(means - features.matrix.transpose_times(target_mass)[1:])
+    gap = np.abs(means - features.by_control(features.matrix.transpose_times(target_mass)))
     by_chance = (2 + np.sqrt(2 * np.log(gap.size))) / np.sqrt(arm.members.sum())
-    columns = np.flatnonzero(stuck & (gap > np.where(features.free[1:], 1e-9, by_chance)))
+    columns = np.flatnonzero(
+        stuck & (gap > np.where(features.by_control(features.free * 1.0), 1e-9, by_chance))
+    )
     if columns.size:
         names = ", ".join(repr(setting.control_names[column]) for column in columns[:5])
         setting.caution(
@@ -147,4 +161,5 @@ def _check_support(setting: Setting, arm: Arm, means: FloatArray, variances: Flo
             f"{arm.subject}, so no weights can balance them. Consider leaving out the rows that "
             "have no counterpart there.",
             OverlapWarning,
+            "poor overlap",
         )

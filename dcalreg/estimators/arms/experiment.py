@@ -5,9 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.arm import Arm, ArmMeans
+from dcalreg.estimators.arms.sharing import (
+    PooledRegression,
+    predict_from_pooled,
+    varies_in_every_arm,
+)
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.nuisance.crossfit import Prediction, Regression
@@ -52,12 +57,58 @@ class ExperimentFit:
 
 
 def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) -> ExperimentFit:
-    predictions = setting.predict(initial_regressions(experiment))
+    features, codes, span = setting.features, experiment.arms.codes, setting.least_squares.span
+    regressions, count = initial_regressions(experiment), len(experiment.arms.levels) - 1
+    if span is None:
+        predictions = setting.predict(regressions)
+    else:
+        k = len(experiment.outcomes)
+        by_arm = [regressions[start : start + k] for start in range(count, len(regressions), k)]
+        predictions = predict_from_pooled(setting, codes, regressions[:count], by_arm)
     initial = initial_fits(experiment, predictions)
-    arms = wanted_arms(setting, experiment, initial)
+    fits = np.array([[fit.mean for fit in outcomes] for outcomes in initial.outcomes])
+    observed = np.stack([outcome.values for outcome in experiment.outcomes])
+    residuals = observed - _in_own_arm(fits, codes)
+    added: FloatArray = np.zeros((*fits.shape[:2], 1))
+    if span is not None:
+        regression = PooledRegression(span, codes, features.mass)
+        shared = np.array([[varies_in_every_arm(values, codes)] for values in observed])
+        added = regression.fits(residuals * shared)
+        residuals = residuals - _in_own_arm(added, codes)
+    effect = _design_effect(setting, codes, initial.chances, residuals[0])
+    arms = tuple(
+        replace(arm, pooled=added[code], design_effect=effect)
+        for arm, (code, _) in zip(
+            wanted_arms(setting, experiment, initial), experiment.wanted, strict=True
+        )
+    )
     tasks = [(arm, setting.options, setting.splits) for arm in arms]
-    means = setting.workers.map(method, setting.features, tasks, "Calibration")
+    means = setting.workers.map(method, features, tasks, "Calibration")
+    if span is not None:
+        for position, (arm, mean) in enumerate(zip(arms, means, strict=True)):
+            assert mean.weights is not None
+            extra = regression.reweighting(arm, mean.weights) / (features.mass @ arm.target)
+            influence = mean.influence + extra * features.weights * residuals * shared
+            means[position] = replace(mean, influence=influence, borrowed=extra)
     return ExperimentFit(initial, arms, tuple(means))
+
+
+def _in_own_arm(by_arm: FloatArray, codes: IntArray) -> FloatArray:
+    return np.take_along_axis(by_arm, codes[None, None], axis=0)[0]
+
+
+def _design_effect(
+    setting: Setting, codes: IntArray, chances: FloatArray, residual: FloatArray
+) -> float:
+    """That of the differences between the arms, in which a shock to a cluster may cancel."""
+    features = setting.features
+    if not features.clusters or not residual.any():
+        return 1.0
+    members = codes == np.arange(len(chances))[:, None]
+    floors = np.array([[least_chance(setting, arm)] for arm in members])
+    weights = members / np.maximum(chances, floors)
+    terms = (weights - weights.mean(axis=0)) * features.weights * residual
+    return features.design_effect(terms / np.abs(terms).max())
 
 
 def initial_regressions(experiment: Experiment) -> list[Regression]:

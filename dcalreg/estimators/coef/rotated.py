@@ -31,10 +31,10 @@ from dcalreg.estimators.coef.samples import (
 )
 from dcalreg.estimators.linear.regression import (
     LinearFit,
-    LinearSystem,
     check_variation,
     linear_regressions,
 )
+from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.estimators.setting import Setting, Variable, report_program

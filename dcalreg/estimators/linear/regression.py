@@ -11,37 +11,21 @@ from dcalreg._typing import FloatArray
 from dcalreg.calibration.operator import Calibrated
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_residual
-from dcalreg.errors import DataError, OverlapWarning
+from dcalreg.errors import OverlapWarning
+from dcalreg.estimators.linear.system import LinearSystem, separation
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
+from dcalreg.estimators.rank import ReproducedError, sees_every_control
 from dcalreg.estimators.setting import Setting, Variable, report_program
 from dcalreg.nuisance.crossfit import Prediction, Regression
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Splits
-from dcalreg.solvers.within import Within
 
 # The share of a regressor's variance that must survive the controls. A lasso never fits exactly,
 # so an exact dependence leaves it more than it leaves least squares.
 _LEAST_LEFT = 1e-11
 _LEAST_LEFT_BY_LASSO = 1e-5
 _LITTLE_LEFT = 0.005
-
-
-@dataclass(frozen=True)
-class LinearSystem:
-    """k outcomes and m regressors, with any fixed effects already removed by ``within``."""
-
-    outcomes: tuple[Variable, ...]
-    regressors: tuple[Variable, ...]
-    within: Within | None = None
-
-    @property
-    def outcome_values(self) -> FloatArray:
-        return np.stack([variable.values for variable in self.outcomes])
-
-    @property
-    def regressor_values(self) -> FloatArray:
-        return np.stack([variable.values for variable in self.regressors])
 
 
 @dataclass(frozen=True)
@@ -72,9 +56,25 @@ class LinearFit:
 
 def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments."""
+    change = separation(setting, system)
+    if change is None:
+        return _fit_distinct(setting, system)
+    pairs = zip(system.regressors, change @ system.regressor_values, strict=True)
+    distinct = tuple(replace(variable, values=values) for variable, values in pairs)
+    fit, back = _fit_distinct(setting, replace(system, regressors=distinct)), np.linalg.inv(change)
+    return replace(
+        fit,
+        coefficients=fit.coefficients @ change,
+        multipliers=change.T @ fit.multipliers,
+        regressor_means=back @ fit.regressor_means,
+        instruments=back @ fit.instruments,
+    )
+
+
+def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
     features, options = setting.features, setting.options
     predictions = setting.predict(linear_regressions(features, system))
-    outcome_means, regressor_means = conditional_means(features, system, predictions)
+    outcome_means, regressor_means = _conditional_means(setting, system, predictions)
     means = [*outcome_means, *regressor_means]
     fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))
     outcomes = system.outcome_values - outcome_means
@@ -96,10 +96,16 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
             [(row, slope, options, setting.splits) for row in residuals],
             "Calibration",
         )
-        corrections = _within(system, np.stack([each.values for each in solved]))
+        corrections = setting.least_squares.take_out(np.stack([each.values for each in solved]))
         programs += _reports("outcome", system.outcomes, solved)
     if options.method == "dcal":
-        tasks = [(*pair, corrections, options) for pair in zip(regressors, slopes, strict=True)]
+        terms = regressors * residuals[0] * features.mass
+        effect = features.design_effect(
+            terms / np.abs(terms).max(axis=1, keepdims=True).clip(1e-300)
+        )
+        tasks = [
+            (*pair, corrections, effect, options) for pair in zip(regressors, slopes, strict=True)
+        ]
         solved = run(_calibrate, features, tasks, "Calibration")
         instruments = np.stack([each.values for each in solved])
         programs += _reports("weights", system.regressors, solved)
@@ -107,6 +113,10 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     coefficients, multipliers, residuals = solve_moments(
         features.mass, instruments, regressors, outcomes
     )
+    if (span := setting.least_squares.span) is not None:
+        # What the lasso's shrinkage left of these columns has been balanced, and is not noise.
+        left = span.residuals(regressors), span.residuals(outcomes)
+        residuals = solve_moments(features.mass, instruments, *left)[2]
     if options.method == "dcal":
         # The outcome's fitted mean contains the initial coefficient times the regressor's. Putting
         # that back, and dividing by the regressor itself, takes that coefficient out altogether.
@@ -145,11 +155,11 @@ def linear_regressions(features: Features, system: LinearSystem) -> list[Regress
     return regressions
 
 
-def conditional_means(
-    features: Features, system: LinearSystem, predictions: list[Prediction]
+def _conditional_means(
+    setting: Setting, system: LinearSystem, predictions: list[Prediction]
 ) -> tuple[FloatArray, FloatArray]:
     """The fitted means, given the controls alone, of the outcomes and of the regressors."""
-    k = len(system.outcomes)
+    features, k = setting.features, len(system.outcomes)
     regressor_means = np.stack([prediction.mean for prediction in predictions[k:]])
     expected = _standardised(features, regressor_means, system)
     outcome_means = np.stack(
@@ -159,7 +169,11 @@ def conditional_means(
         ]
     )
     # Folds have their own coefficients, so their predictions stray back into the fixed effects.
-    return _within(system, outcome_means), _within(system, regressor_means)
+    observed = np.vstack([system.outcome_values, system.regressor_values])
+    means = np.vstack([outcome_means, regressor_means])
+    if (fitted := setting.least_squares).within or fitted.local:
+        means = observed - fitted.take_out(observed - means)
+    return means[:k], means[k:]
 
 
 def solve_moments(
@@ -180,18 +194,15 @@ def check_variation(setting: Setting, system: LinearSystem, residuals: FloatArra
     involved = [
         v.name for v, part in zip(system.regressors, axes[:, 0], strict=True) if abs(part) > 0.01
     ]
-    subject = " and ".join(map(repr, involved))
-    others = "one another and the controls" if len(involved) > 1 else "the controls"
-    if variances[0] < (_LEAST_LEFT_BY_LASSO if _penalised(setting) else _LEAST_LEFT):
-        raise DataError(
-            f"{subject} can be reproduced from {others}, so no variation is left to estimate an "
-            "effect from. Remove the terms that duplicate it."
-        )
+    by_lasso = _penalised(setting) and not sees_every_control(setting)
+    if variances[0] < (_LEAST_LEFT_BY_LASSO if by_lasso else _LEAST_LEFT):
+        raise ReproducedError(involved)
     if variances[0] < _LITTLE_LEFT and _penalised(setting) and len(involved) == 1:
         setting.caution(
             f"Poor overlap: the controls explain {1 - variances[0]:.2%} of the variance of "
-            f"{subject}. Check that none of them is a copy or a consequence of it.",
+            f"{involved[0]!r}. Check that none of them is a copy or a consequence of it.",
             OverlapWarning,
+            "poor overlap",
         )
 
 
@@ -224,6 +235,7 @@ def _calibrate(
     residual: FloatArray,
     slope: FloatArray,
     corrections: FloatArray,
+    design_effect: float,
     options: FitOptions,
 ) -> Calibrated:
     return calibrate_residual(
@@ -231,6 +243,7 @@ def _calibrate(
         residual,
         slope,
         corrections=list(corrections),
+        design_effect=design_effect,
         tuning=options.tuning,
         solver=options.solver,
     )
@@ -253,7 +266,3 @@ def _standardised(features: Features, values: FloatArray, system: LinearSystem) 
     observed = system.regressor_values
     mean = (observed @ features.mass)[:, None]
     return (values - mean) / np.sqrt((observed - mean) ** 2 @ features.mass)[:, None]
-
-
-def _within(system: LinearSystem, vectors: FloatArray) -> FloatArray:
-    return vectors if system.within is None else system.within(vectors)

@@ -1,0 +1,102 @@
+"""Finds the treatments and instruments that the controls, or one another, reproduce."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from dcalreg._typing import FloatArray
+from dcalreg.errors import DataError
+from dcalreg.estimators.setting import Setting
+from dcalreg.solvers.span import LARGEST_FACTORISED
+
+# With more controls than this share of the rows, anything is close to a combination of them.
+_ROOM = 0.8
+# Cross-products resolve no less than this share of a column's standard deviation.
+_RESOLVED = 3e-7
+_SINGLE_PRECISION = 2.0**-23
+_MOST_DECIMALS = 8
+# A column recorded in steps wider than these shares of its spread, within the fixed effects and
+# overall, was counted rather than rounded.
+_COARSEST_WITHIN = 1e-2
+_COARSEST = 1e-3
+
+
+class ReproducedError(DataError):
+    """Some regressors depend on one another or on the controls. The last of ``names`` is spare."""
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self.names = tuple(names)
+
+    def __str__(self) -> str:
+        *others, subject = map(repr, self.names)
+        if others:
+            subject = f"{', '.join(others)} and {subject}"
+        if len(self.names) == 1:
+            return (
+                f"{subject} can be reproduced from the controls, so no variation is left to "
+                "estimate an effect from. Remove the controls that duplicate or determine it."
+            )
+        return (
+            f"{subject} can be reproduced from one another and the controls or fixed effects, so "
+            "their effects cannot be told apart. Leave one out as the reference; in an interaction "
+            "with a factor, name it, as in C(year, Treatment(2010))."
+        )
+
+
+def sees_every_control(setting: Setting) -> bool:
+    """Whether `dependencies` can check against all controls, or only the unpenalised ones."""
+    p = setting.features.matrix.shape[1]
+    return p <= min(_ROOM * setting.least_squares.n_spare, LARGEST_FACTORISED)
+
+
+def dependencies(setting: Setting, observed: FloatArray, within: FloatArray) -> list[list[int]]:
+    """For each regressor that earlier ones and the controls reproduce, those involved, itself last.
+
+    ``observed`` has the regressors as they came, shape (m, n), which shows their precision, and
+    ``within`` has them without the fixed effects.
+    """
+    features, mass = setting.features, setting.features.mass
+    span = features.span if sees_every_control(setting) else features.span_of(features.free)
+    spread = _spreads(observed, mass)
+    noise = np.array(
+        [_rounding(*each) for each in zip(observed, spread, _spreads(within, mass), strict=True)]
+    )
+    left = span.residuals((within - (within @ mass)[:, None]) / spread[:, None])
+    gram = (left * mass) @ left.T
+    factor, found = np.zeros_like(gram), []
+    kept: list[int] = []
+    for j in range(len(gram)):
+        known = factor[: len(kept), : len(kept)]
+        along = linalg.solve_triangular(known, gram[kept, j], lower=True)
+        coef = linalg.solve_triangular(known, along, lower=True, trans="T")
+        own = np.sqrt(max(gram[j, j] - along @ along, 0.0))
+        if own > np.hypot(noise[j], np.linalg.norm(coef * noise[kept])):
+            factor[len(kept), : len(kept) + 1] = *along, own
+            kept.append(j)
+        else:
+            sizes = np.abs(coef) * np.sqrt(gram.diagonal()[kept])
+            found.append([k for k, size in zip(kept, sizes, strict=True) if size > 30 * own + 1e-6])
+            found[-1].append(j)
+    return found
+
+
+def _spreads(values: FloatArray, mass: FloatArray) -> FloatArray:
+    return np.sqrt((values - (values @ mass)[:, None]) ** 2 @ mass)
+
+
+def _rounding(values: FloatArray, spread: float, spread_within: float) -> float:
+    """Twice the error that recording a column may have added, as a share of its spread."""
+    if ((values == values.min()) | (values == values.max())).all():
+        return _RESOLVED
+    sample = np.unique(values[:: max(values.size // 2000, 1)])
+    size, single = float(np.abs(values).max()), 0.0
+    with np.errstate(over="ignore"):
+        if (sample.astype(np.float32) == sample).all() and (size > 2**24 or (sample % 1).any()):
+            single = _SINGLE_PRECISION * size
+    slack, step = single + 1e-15 * size, 0.0
+    for decimals in range(_MOST_DECIMALS, -1, -1):
+        if np.abs(sample.round(decimals) - sample).max() <= slack:
+            step = 10.0**-decimals
+    coarsest = max(_COARSEST_WITHIN * spread_within, _COARSEST * spread)
+    return max(_RESOLVED, single / spread, min(2 * step / np.sqrt(12), coarsest) / spread)

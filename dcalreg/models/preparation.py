@@ -1,0 +1,144 @@
+"""Decides, from the controls of one fit, what is cross-fitted and what is fitted on all rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcalreg._typing import BoolArray
+from dcalreg.estimators.least_squares import LeastSquares, residual_features
+from dcalreg.estimators.options import FitOptions
+from dcalreg.inference.fixed_effects import count_fixed_effects
+from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.splitting import Block, SplitPlan, choose_blocks, with_repeats
+from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.local_columns import find_local_columns
+from dcalreg.nuisance.weak_directions import with_weak_directions
+from dcalreg.solvers.matrix import DenseMatrix, squared_totals
+from dcalreg.solvers.within import Within
+
+# With this many rows, and clusters, for each control, a fit hardly follows its own rows' noise.
+_UNITS_PER_CONTROL = 5
+_LARGEST_DENSE_REST = 2**25
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The features as the fits will see them, and how they will be fitted."""
+
+    features: Features
+    least_squares: LeastSquares
+    plan: SplitPlan
+    notes: list[str]
+
+
+def prepare(
+    features: Features,
+    clusters: list[Block],
+    absorbed: list[Block],
+    plan: SplitPlan,
+    options: FitOptions,
+    traits: ModelTraits,
+    penalised: bool,
+) -> Prepared:
+    factors = tuple(codes for _, codes in absorbed)
+    plan = replace(plan, blocks=choose_blocks(clusters, absorbed, plan.n_folds))
+    fitted = LeastSquares(
+        features.n_rows - count_fixed_effects(factors, ()),
+        factors,
+        Within(factors, features.weights) if factors else None,
+    )
+    notes = []
+    if plan.labels is not None and len(plan.blocks) > len(clusters):
+        name, codes = plan.blocks[-1]
+        if np.unique(codes * plan.n_folds + plan.labels[:, 0]).size > codes.max() + 1:
+            notes.append(
+                f"The given folds split groups of {name!r}, whose rows share their noise once it "
+                "is absorbed. Keep them whole, or the lasso may overfit."
+            )
+
+    groupings = [*features.clusters, *(codes for _, codes in plan.blocks)]
+    given = [] if plan.labels is None else [plan.labels[:, 0]]
+    found = find_local_columns(features.matrix, [*groupings, *given], fitted.n_spare)
+    # Least squares on every column needs no help, and the rival methods have no such step.
+    is_least_squares = traits.linear and plan.n_folds == 1 and not penalised
+    local = found.columns & (_has_least_squares_step(options) and not is_least_squares)
+    in_one_cluster = local & np.any(found.confined[: len(clusters)], axis=0)
+    features = replace(features, local=local)
+    if absorbed:
+        features = residual_features(features, fitted)
+    n_local = n_uncharged = 0
+    if local.any():
+        notes.append(
+            f"{local.sum():,} control(s) vary in only a few rows or clusters, so least squares "
+            "fits them on all rows, as it would fixed effects."
+        )
+        span = features.span_of(_with_intercept(local))
+        n_local = span.rank - 1
+        n_uncharged = min(int(in_one_cluster.sum()), n_local)
+        fitted = replace(fitted, n_spare=fitted.n_spare - n_local)
+        if traits.linear:
+            fitted = replace(fitted, local=span)
+    if fitted.local is not None and _can_take_out_first(features, options, traits):
+        rest = features.take_columns(np.flatnonzero(~local))
+        features = residual_features(rest, replace(fitted, within=None))
+        fitted = replace(fitted, n_charged=n_local)
+    elif any(found.nested[len(clusters) : len(groupings)]) and plan.labels is None:
+        nested = found.nested[len(clusters) : len(groupings)]
+        name, spread = plan.blocks[nested.index(True)]
+        plan = replace(plan, blocks=(), spread=spread)
+        if plan.n_folds > 1 or penalised:
+            notes.append(f"Some controls are nested in {name!r}, so the folds split its groups.")
+
+    if penalised and _may_go_unsplit(options) and _has_few_controls(features, fitted, plan):
+        plan = replace(plan, n_folds=1, unsplit=True)
+    features = with_weak_directions(features)
+    if plan.unsplit or features.local.any():
+        span = features.span_of(features.local | features.free | plan.unsplit)
+        n_charged = fitted.n_charged + span.rank - features.n_free
+        fitted = replace(fitted, span=span, n_charged=n_charged)
+    fitted = replace(fitted, n_charged=max(fitted.n_charged - n_uncharged, 0))
+    return Prepared(
+        features, fitted, with_repeats(plan, options, features) if penalised else plan, notes
+    )
+
+
+def _with_intercept(columns: BoolArray) -> BoolArray:
+    return np.r_[True, columns[1:]]
+
+
+def _has_least_squares_step(options: FitOptions) -> bool:
+    """AIPW on an outside learner's predictions stays exactly that."""
+    if options.calibration != "weights":
+        return False
+    return options.method == "dcal" or (options.method in ("scal", "aipw") and not options.learners)
+
+
+def _can_take_out_first(features: Features, options: FitOptions, traits: ModelTraits) -> bool:
+    """That suits only linear fits, and makes sparse controls dense."""
+    n_entries = features.n_rows * int(np.count_nonzero(~features.local))
+    fits_in_memory = isinstance(features.matrix, DenseMatrix) or n_entries <= _LARGEST_DENSE_REST
+    return traits.link == "identity" and not options.learners and fits_in_memory
+
+
+def _may_go_unsplit(options: FitOptions) -> bool:
+    """Not if the user has said how to split, or chosen a method that is defined by its splits."""
+    said = (options.n_folds, options.folds, options.n_rep)
+    return (
+        (options.method, options.calibration) == ("dcal", "weights")
+        and all(option is None for option in said)
+        and options.tuning.outcome_splits == 1
+        and not options.learners
+    )
+
+
+def _has_few_controls(features: Features, fitted: LeastSquares, plan: SplitPlan) -> bool:
+    """Among clusters, a control counts by the share of its variance that lies between them."""
+    counted = ~features.local & ~features.derived
+    if _UNITS_PER_CONTROL * counted.sum() > fitted.n_spare:
+        return False
+    for codes in features.clusters if plan.spread is None else ():
+        totals = np.bincount(codes, features.mass)
+        between = squared_totals(features.matrix, features.mass / np.sqrt(totals[codes]), codes)
+        if _UNITS_PER_CONTROL * between[counted].sum() > totals.size:
+            return False
+    return True

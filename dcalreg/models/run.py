@@ -1,0 +1,96 @@
+"""The course of one call of ``fit``: each group's rows are prepared, estimated and checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcalreg._parallel import Workers
+from dcalreg._typing import IntArray
+from dcalreg.design import Design, Factor
+from dcalreg.errors import DataError
+from dcalreg.estimators.by_groups import join_groups
+from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.output import Fit
+from dcalreg.estimators.setting import Caution, Setting
+from dcalreg.models import checks
+from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.outliers import outlier_cautions
+from dcalreg.models.preparation import prepare
+from dcalreg.models.splitting import Block, SplitPlan, draw_splits
+from dcalreg.nuisance.features import Features
+
+# Estimates on the given rows, for which the setting was made.
+Estimator = Callable[[Setting, IntArray], Fit]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A fit, with how each group was split and what the user should know."""
+
+    fit: Fit
+    plans: list[SplitPlan]
+    cautions: list[Caution]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the groups of one fit share."""
+
+    design: Design
+    arms: Factor | None
+    traits: ModelTraits
+    options: FitOptions
+    clusters: tuple[Factor, ...]
+    plan: SplitPlan
+    workers: Workers
+
+    def fit(self, features: Features, estimator: Estimator) -> Fitted:
+        groups, parts = self.design.groups, {}
+        if groups is None:
+            parts[""] = self._fit_rows(np.arange(features.n_rows), features, estimator)
+            fit = parts[""].fit
+        else:
+            for code, level in enumerate(groups.levels):
+                rows, label = np.flatnonzero(groups.codes == code), f"{groups.name}={level}"
+                try:
+                    parts[label] = self._fit_rows(rows, features.take_rows(rows), estimator)
+                except DataError as error:
+                    raise DataError(f"In the group {label}: {error}") from None
+            fit = join_groups([part.fit for part in parts.values()], groups)
+        raised = [(label, each) for label, part in parts.items() for each in part.cautions]
+        cautions = checks.one_for_each_cause(raised)
+        notes = [(label, Caution(n)) for label, part in parts.items() for n in part.notes]
+        return Fitted(
+            fit,
+            [plan for part in parts.values() for plan in part.plans],
+            cautions + checks.unmet_programs(fit) + checks.unsplit_learners(self.options),
+            [note.message for note in checks.one_for_each_cause(notes)],
+        )
+
+    def _fit_rows(self, rows: IntArray, features: Features, estimator: Estimator) -> Fitted:
+        def on_rows(factors: tuple[Factor, ...]) -> list[Block]:
+            return [(f.name, np.unique(f.codes[rows], return_inverse=True)[1]) for f in factors]
+
+        options, clusters, plan = self.options, on_rows(self.clusters), self.plan
+        arms = self.arms and replace(self.arms, codes=self.arms.codes[rows])
+        features = replace(features, clusters=tuple(codes for _, codes in clusters))
+        if plan.labels is not None:
+            plan = replace(plan, labels=plan.labels[rows])
+        penalised = not features.free.all() and options.penalty != 0
+        absorbed = on_rows(self.design.absorbed)
+        ready = prepare(features, clusters, absorbed, plan, options, self.traits, penalised)
+        setting = Setting(
+            ready.features,
+            options,
+            draw_splits(ready.plan, options, rows.size, arms, penalised),
+            ready.least_squares,
+            self.workers,
+            self.design.control_names,
+            notes=ready.notes,
+        )
+        checks.check_unpenalised(setting, arms)
+        fit = estimator(setting, rows)
+        few = outlier_cautions(self.design, rows, features, self.clusters, fit, options.cov_type)
+        return Fitted(fit, [ready.plan], setting.cautions + few, setting.notes)
