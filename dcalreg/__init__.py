@@ -25,10 +25,10 @@ from dcalreg.errors import (
 from dcalreg.models.choose import DCal
 from dcalreg.models.discrete import DCalATE, DCalLATE
 from dcalreg.models.linear import DCalPLIV, DCalPLM
-from dcalreg.results.compare import compare
-from dcalreg.results.plots import plot_coefficients
+from dcalreg.results.plots.coefficients import plot_coefficients
 from dcalreg.results.results import DCalResults
-from dcalreg.results.storage import load
+from dcalreg.results.storage.archive import load
+from dcalreg.results.tables.compare import compare
 
 __all__ = [
     "CalibrationWarning",

@@ -207,7 +207,7 @@ class DCalResults(EffectEstimates):
             Print it, or call ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` or
             ``as_csv``. ``tables[1]`` holds the effects.
         """
-        from dcalreg.results.summary import summarise
+        from dcalreg.results.summary.sections import summarise
 
         return summarise(self._record, alpha)
 
@@ -228,7 +228,7 @@ class DCalResults(EffectEstimates):
             Has maketables' plug-in hooks, and the statistics "N", "se_type", "n_clusters",
             "n_controls", "method" and "estimand".
         """
-        from dcalreg.results.etable import ETableColumn
+        from dcalreg.results.tables.for_maketables import ETableColumn
 
         return ETableColumn(self._record, latex)
 
@@ -277,7 +277,7 @@ class DCalResults(EffectEstimates):
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_balance
+        from dcalreg.results.plots.balance import plot_balance
 
         return plot_balance(self._record, ax, top, threshold, subject)
 
@@ -298,7 +298,7 @@ class DCalResults(EffectEstimates):
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_overlap
+        from dcalreg.results.plots.overlap_and_weights import plot_overlap
 
         return plot_overlap(self._record, ax, subject)
 
@@ -316,7 +316,7 @@ class DCalResults(EffectEstimates):
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_weights
+        from dcalreg.results.plots.overlap_and_weights import plot_weights
 
         return plot_weights(self._record, ax, subject)
 
@@ -331,7 +331,7 @@ class DCalResults(EffectEstimates):
         path : str or path-like
             The file to write. No suffix is added; ".dcal" is the convention.
         """
-        from dcalreg.results.storage import write
+        from dcalreg.results.storage.archive import write
 
         write(self._record, path)
 

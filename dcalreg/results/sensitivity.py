@@ -14,7 +14,7 @@ from dcalreg.inference.covariance import repair_note
 from dcalreg.inference.distribution import Distribution, check_alpha
 from dcalreg.inference.sensitivity import bound, confounding_strength, robustness_value
 from dcalreg.results.record import Record, UnavailableError
-from dcalreg.results.text import beside, fixed
+from dcalreg.results.summary.numerals import beside, fixed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +89,7 @@ class Sensitivity:
         -------
         statsmodels.iolib.summary.Summary
         """
-        from dcalreg.results.report import Report, Table
+        from dcalreg.results.summary.formats import Report, Table
 
         frame = self.summary_frame()
         rows = [
@@ -127,8 +127,8 @@ class Sensitivity:
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.canvas import choose
-        from dcalreg.results.contour import plot_contour
+        from dcalreg.results.plots.canvas import choose
+        from dcalreg.results.plots.contour import plot_contour
 
         pairs = {pair.names[0]: pair for pair in self._pairs}
         pair = pairs[choose(list(pairs), effect, "effect")]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from dcalreg.errors import OptionError
-from dcalreg.results.text import one_line, shorten, to_latex
+from dcalreg.results.summary.escaping import one_line, shorten, to_latex
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

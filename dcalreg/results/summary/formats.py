@@ -12,7 +12,13 @@ from collections.abc import Iterable, Sequence
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from dcalreg.results.text import one_line, to_html, to_latex, to_markdown, to_spreadsheet
+from dcalreg.results.summary.escaping import (
+    one_line,
+    to_html,
+    to_latex,
+    to_markdown,
+    to_spreadsheet,
+)
 
 WIDTH = 78
 

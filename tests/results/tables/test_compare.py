@@ -12,7 +12,7 @@ from linearmodels.iv import AbsorbingLS
 from statsmodels.iolib.summary2 import summary_col
 
 from dcalreg.errors import OptionError
-from dcalreg.results.compare import compare
+from dcalreg.results.tables.compare import compare
 from tests.inference.plain_fits import given, linear, panel
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcalreg.inference.distribution import check_alpha
-from dcalreg.results.canvas import COLOURS, GREY, axes, legend, literal
-from dcalreg.results.columns import choose_rows, label_rows, read_columns
+from dcalreg.results.plots.canvas import COLOURS, GREY, axes, legend, literal
+from dcalreg.results.tables.readers import choose_rows, label_rows, read_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

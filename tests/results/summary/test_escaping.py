@@ -10,7 +10,7 @@ import maketables
 import numpy as np
 import pytest
 
-from dcalreg.results.compare import compare
+from dcalreg.results.tables.compare import compare
 from tests.inference.plain_fits import aipw, factor
 
 NAMES = [

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from dcalreg._version import __version__
 from dcalreg.errors import StorageError
-from dcalreg.results.codec import decode, encode
 from dcalreg.results.record import Record
 from dcalreg.results.results import DCalResults
+from dcalreg.results.storage.codec import decode, encode
 
 _FORMAT = "dcalreg-results"
 _VERSION = 1

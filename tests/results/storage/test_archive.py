@@ -13,8 +13,8 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 from dcalreg.errors import StorageError
-from dcalreg.results.compare import compare
-from dcalreg.results.storage import load
+from dcalreg.results.storage.archive import load
+from dcalreg.results.tables.compare import compare
 from tests.inference.plain_fits import aipw, given, linear, panel
 
 DAYS = pd.date_range("2021-10-31", periods=4, freq="h", name="when")

@@ -7,10 +7,10 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from dcalreg.errors import OptionError
-from dcalreg.results.columns import choose_rows, read_columns
+from dcalreg.results.tables.readers import choose_rows, read_columns
 
 if TYPE_CHECKING:
-    from dcalreg.results.comparison import Comparison
+    from dcalreg.results.tables.layout import Comparison
 
 
 def compare(
@@ -62,7 +62,7 @@ def compare(
     --------
     >>> print(compare({"OLS": ols, "DCal": results}).as_latex())  # doctest: +SKIP
     """
-    from dcalreg.results.comparison import Comparison
+    from dcalreg.results.tables.layout import Comparison
 
     if digits is not None and (not isinstance(digits, Integral) or digits < 0):
         raise OptionError(f"digits must be a whole number of decimals or None, not {digits!r}.")

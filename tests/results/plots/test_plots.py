@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from dcalreg.errors import OptionError
 from dcalreg.estimators.output import Balance
-from dcalreg.results.plots import plot_coefficients
+from dcalreg.results.plots.coefficients import plot_coefficients
 from tests.inference.plain_fits import aipw, linear, panel, trial
 
 PLOTS = {

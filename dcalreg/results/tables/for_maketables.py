@@ -6,9 +6,10 @@ then ignores the plug-in hooks, so the hooks live on this separate object.
 
 import pandas as pd
 
-from dcalreg.results import frames, wording
+from dcalreg.results import frames
 from dcalreg.results.record import Record
-from dcalreg.results.text import to_latex
+from dcalreg.results.summary import method_names
+from dcalreg.results.summary.escaping import to_latex
 
 
 class ETableColumn:
@@ -42,8 +43,8 @@ class ETableColumn:
             "se_type": f"by: {clustered_by}" if clustered_by else record.cov_type,
             "n_controls": len(described.controls),
             "n_clusters": " and ".join(str(levels) for _, levels in described.clusters) or None,
-            "method": wording.method_name(described),
-            "estimand": wording.estimand_name(described),
+            "method": method_names.method_name(described),
+            "estimand": method_names.estimand_name(described),
         }
 
     def __maketables_stat__(self, key: str) -> object:

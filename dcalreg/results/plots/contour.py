@@ -9,7 +9,7 @@ import numpy as np
 from dcalreg.errors import OptionError
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.sensitivity import bound, confounding_strength, robustness_value, side_facing
-from dcalreg.results.canvas import COLOURS, GREY, axes, legend, literal
+from dcalreg.results.plots.canvas import COLOURS, GREY, axes, legend, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,9 +4,10 @@ import re
 from collections.abc import Mapping, Sequence
 
 from dcalreg.errors import OptionError
-from dcalreg.results.columns import Column, label_rows
-from dcalreg.results.report import Report, Table, csv_lines, wrap
-from dcalreg.results.text import Numeral, beside, count, fixed, to_latex
+from dcalreg.results.summary.escaping import to_latex
+from dcalreg.results.summary.formats import Report, Table, csv_lines, wrap
+from dcalreg.results.summary.numerals import Numeral, beside, count, fixed
+from dcalreg.results.tables.readers import Column, label_rows
 
 
 class Comparison(Report):

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from dcalreg.errors import OptionError
-from dcalreg.results import wording
 from dcalreg.results.results import DCalResults
+from dcalreg.results.summary import method_names
 
 _INTERCEPTS = frozenset({"Intercept", "const"})
 _COV_TYPES = {
@@ -112,8 +112,8 @@ def _from_dcalreg(result: DCalResults) -> Column:
     described, effects = result._record.description, result._record.effects
     return Column(
         outcome=described.outcome,
-        method=wording.method_name(described),
-        estimand=wording.estimand_name(described),
+        method=method_names.method_name(described),
+        estimand=method_names.estimand_name(described),
         estimates=_estimates(effects.names, effects.params, effects.errors, effects.pvalues),
         interval=result.conf_int,
         nobs=result.nobs,

@@ -8,10 +8,12 @@ import numpy as np
 
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.inference.first_stage import strengths
-from dcalreg.results import frames, wording
+from dcalreg.results import frames
 from dcalreg.results.record import Record
-from dcalreg.results.report import Report, Table
-from dcalreg.results.text import beside, count, fixed, shorten, significant
+from dcalreg.results.summary import method_names
+from dcalreg.results.summary.escaping import shorten
+from dcalreg.results.summary.formats import Report, Table
+from dcalreg.results.summary.numerals import beside, count, fixed, significant
 
 # Beyond this many rows a diagnostic table is condensed; the result's own frames have every row.
 _MOST_ROWS = 12
@@ -38,15 +40,19 @@ def _facts(record: Record) -> Table:
         for left, right in zip_longest(_model_facts(record), _fit_facts(record), fillvalue=("", ""))
     ]
     described = record.description
-    method = "Double Calibration" if described.method == "dcal" else wording.method_name(described)
-    return Table([], rows, aligns="llll", title=f"{method}: {wording.estimand_phrase(described)}")
+    method = (
+        "Double Calibration" if described.method == "dcal" else method_names.method_name(described)
+    )
+    return Table(
+        [], rows, aligns="llll", title=f"{method}: {method_names.estimand_phrase(described)}"
+    )
 
 
 def _model_facts(record: Record) -> _Facts:
     described = record.description
     estimand = described.estimand
     if estimand != "coefficient":
-        estimand = f"{wording.estimand_name(described)} ({described.target})"
+        estimand = f"{method_names.estimand_name(described)} ({described.target})"
     excluded = [name for name in described.instruments if name not in described.treatments]
     always = f" ({described.n_always} always)" if described.n_always else ""
     facts = [

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.results.index_codec import Fetch, Store, decode_index, encode_index
+from dcalreg.results.storage.index_codec import Fetch, Store, decode_index, encode_index
 
 _DTYPES = {FloatArray: np.float64, IntArray: np.int64}
 

@@ -1,0 +1,1 @@
+"""Plots of estimates and diagnostics. matplotlib is imported only when one is drawn."""

@@ -1,0 +1,1 @@
+"""Several results side by side, in our own table or in that of another package."""
