@@ -25,9 +25,9 @@ from dcalreg.errors import (
 from dcalreg.models.choose import DCal
 from dcalreg.models.discrete import DCalATE, DCalLATE
 from dcalreg.models.linear import DCalPLIV, DCalPLM
+from dcalreg.results.load import load
 from dcalreg.results.plots.coefficients import plot_coefficients
 from dcalreg.results.results import DCalResults
-from dcalreg.results.storage.archive import load
 from dcalreg.results.tables.compare import compare
 
 __all__ = [

@@ -132,7 +132,10 @@ class Sensitivity:
 
         pairs = {pair.names[0]: pair for pair in self._pairs}
         pair = pairs[choose(list(pairs), effect, "effect")]
-        return plot_contour(self, pair, self._critical if confidence else None, ax)
+        alpha = self.alpha if confidence else None
+        return plot_contour(
+            pair, ax, cf_y=self.cf_y, cf_d=self.cf_d, rho=self.rho, null=self.null, alpha=alpha
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from dcalreg._version import __version__
 from dcalreg.errors import StorageError
 from dcalreg.results.record import Record
-from dcalreg.results.results import DCalResults
 from dcalreg.results.storage.codec import decode, encode
 
 _FORMAT = "dcalreg-results"
@@ -32,24 +31,8 @@ _DAMAGE = (
 )
 
 
-def load(path: str | PathLike[str]) -> DCalResults:
-    """Read a result that `DCalResults.save` wrote. No code in the file is ever run.
-
-    Parameters
-    ----------
-    path : str or path-like
-        The file to read.
-
-    Returns
-    -------
-    DCalResults
-        With the same summary, tests, tables and plots. Its ``model`` holds only names.
-
-    Raises
-    ------
-    StorageError
-        If the file is damaged, is not a saved result, or is in a newer format.
-    """
+def read(path: str | PathLike[str]) -> Record:
+    """The record in a file, once its checksums and shapes are verified."""
     content = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -63,7 +46,7 @@ def load(path: str | PathLike[str]) -> DCalResults:
             f"{os.fspath(path)} is damaged, or was not written by DCalResults.save ({error}). "
             "Restore it from a copy, or fit the model again."
         ) from error
-    return DCalResults(record)
+    return record
 
 
 def write(record: Record, path: str | PathLike[str]) -> None:

@@ -13,7 +13,7 @@ import pytest
 from pandas.testing import assert_frame_equal, assert_index_equal
 
 from dcalreg.errors import StorageError
-from dcalreg.results.storage.archive import load
+from dcalreg.results.load import load
 from dcalreg.results.tables.compare import compare
 from tests.inference.plain_fits import aipw, given, linear, panel
 
