@@ -114,6 +114,7 @@ class Program:
 
     def _by_cvxpy(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
         import cvxpy as cp
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
         x, eta, slack = cp.Variable(self.centre.size), cp.Variable(), cp.Variable(self.scale.size)
         tests = self.tests.to_array() / self.scale
@@ -130,10 +131,10 @@ class Program:
             constraints.append(x <= self.upper)
         distance = cp.sum_squares(cp.multiply(np.sqrt(self.mass / self.gain), x - self.centre))
         problem = cp.Problem(cp.Minimize(distance + eta**2 + cp.sum_squares(slack)), constraints)
+        # Keep a stalled solver's last point where cvxpy can; cvxpy 1.6 refuses the option.
+        stalled = {"accept_unknown": True} if hasattr(CLARABEL, "ACCEPT_UNKNOWN") else {}
         try:
-            problem.solve(
-                solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, accept_unknown=True
-            )
+            problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, **stalled)
         except cp.SolverError as error:
             raise SolverError(
                 f"cvxpy failed on a calibration program; try solver='auto'. {error}"
