@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from dcalreg._typing import FloatArray, IntArray
 
@@ -202,7 +202,7 @@ def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
     return SparseMatrix(
         sparse.hstack([part.stored for part in parts], format="csc"),
         np.hstack([part.left for part in parts]),
-        sparse.block_diag([part.right for part in parts]).toarray(),
+        linalg.block_diag(*(part.right for part in parts)),
     )
 
 
