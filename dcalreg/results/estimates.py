@@ -90,7 +90,7 @@ class EffectEstimates:
         joint : bool
             If True, the intervals cover all the effects at once, by the multiplier bootstrap.
         n_boot : int
-            The number of bootstrap draws, for joint intervals.
+            The number of bootstrap draws for joint intervals, from 100 to 1,000,000.
         random_state : int, optional
             The seed of those draws. By default, the fit's.
 
@@ -118,7 +118,7 @@ class EffectEstimates:
         Parameters
         ----------
         n_boot : int
-            The number of bootstrap draws.
+            The number of bootstrap draws, from 100 to 1,000,000.
         random_state : int, optional
             The seed of the draws. By default, the fit's.
 

@@ -1,9 +1,12 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from dcalreg.errors import OptionError
+from dcalreg.inference import bootstrap
 from tests.inference.plain_fits import factor, given, panel
 
 DATA = panel()
@@ -72,3 +75,40 @@ def test_draws_follow_the_seed_of_the_fit():
 def test_bad_options_are_refused(options):
     with pytest.raises(OptionError, match=next(iter(options))):
         with_statistics(np.ones(4)).conf_int(joint=True, **options)
+
+
+@pytest.mark.parametrize("n_boot", [1_000_001, 10**30, 1e4, True])
+def test_a_number_of_draws_out_of_range_is_refused(n_boot):
+    results = with_statistics(np.ones(4))
+    with pytest.raises(OptionError, match="from 100 to 1,000,000"):
+        results.conf_int(joint=True, n_boot=n_boot)
+    with pytest.raises(OptionError, match="from 100 to 1,000,000"):
+        results.adjusted_pvalues(n_boot=n_boot)
+
+
+def test_the_smallest_alpha_is_within_the_most_draws():
+    results = with_statistics(np.ones(4))
+    with pytest.raises(OptionError, match="Use n_boot=1000000 "):
+        critical_value(results, alpha=1e-5)
+    assert critical_value(results, alpha=1e-5, n_boot=1_000_000) > 4.4
+
+
+@pytest.mark.parametrize("use_t", [False, True])
+def test_the_size_of_the_blocks_changes_no_number(use_t, monkeypatch):
+    results = with_statistics([2.1, -0.7, -2.4, 1.6], use_t=use_t)
+    whole = critical_value(results), *results.adjusted_pvalues()
+    monkeypatch.setattr(bootstrap, "_BLOCK_ENTRIES", 1234)
+    assert_allclose([critical_value(results), *results.adjusted_pvalues()], whole, rtol=1e-12)
+
+
+def test_memory_does_not_grow_with_draws_times_effects():
+    influence = np.random.default_rng(0).normal(size=(300, 100))
+    results = given([f"b{j}" for j in range(100)], np.ones(100), influence)
+    tracemalloc.start()
+    try:
+        results.conf_int(joint=True, n_boot=100_000)
+        results.adjusted_pvalues(n_boot=100_000)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 100_000 * 100 * 8 / 2
