@@ -2,12 +2,13 @@
 
 import ast
 import re
-from collections.abc import Sequence
-from itertools import pairwise
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from statsmodels.stats.contrast import ContrastResults
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from dcalreg._typing import FloatArray
 from dcalreg.errors import OptionError
@@ -47,12 +48,55 @@ def wald_test(effects: Distribution, hypothesis: Any, use_f: bool) -> ContrastRe
     )
 
 
+def wald_test_terms(
+    effects: Distribution, skip_single: bool, extra_constraints: Any, combine_terms: Any
+) -> WaldTestResults:
+    """For each term, test that all of its effects are zero. The options are statsmodels'."""
+    terms: dict[str, list[str]] = {}
+    for name in effects.names:
+        terms.setdefault(_term(name), []).append(name)
+    groups = [(term, own) for term, own in terms.items() if len(own) > 1 or not skip_single]
+    for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+        own = [name for term in terms if str(part) in term for name in terms[term]]
+        if not own:
+            raise OptionError(f"No term contains {part!r}. The terms are: {', '.join(terms)}.")
+        groups.append((part, own))
+    tests = [(label, _rows_of(own, effects.names)) for label, own in groups]
+    for pair in extra_constraints or ():
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise OptionError('extra_constraints is a list of pairs, as in [("equal", "a = b")].')
+        tests.append((pair[0], pair[1]))
+    if not tests:
+        raise OptionError("Every term has a single effect, so skip_single=True leaves no test.")
+    rows = []
+    for _, hypothesis in tests:
+        test = wald_test(effects, hypothesis, effects.use_t)
+        degrees = [test.df_num, test.df_denom] if effects.use_t else [test.df_denom]
+        rows.append([float(test.statistic), float(test.pvalue), *degrees])
+    columns = ["statistic", "pvalue", "df_constraint", "df_denom"][: len(rows[0])]
+    table = pd.DataFrame(rows, [label for label, _ in tests], columns)
+    return WaldTestResults(None, "F" if effects.use_t else "chi2", None, table=table)
+
+
+def _term(name: str) -> str:
+    """An effect's name without its levels: "dose[T.b]:sex[f]" belongs to "dose:sex"."""
+    # A level may hold brackets of its own, as an interval does; a call's arguments hold no level.
+    for level in re.finditer(r"(?<=[^:])\[", name):
+        before, rest = name[: level.start()], name[level.start() :]
+        end = re.search(r"\](?=:|$)", rest)
+        if end and before.count("(") == before.count(")"):
+            return before + _term(rest[end.end() :])
+    return name
+
+
 def restrictions(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     """Read a hypothesis as R and q in ``R @ params = q``."""
     if isinstance(hypothesis, str):
         matrix, values = _parse(hypothesis, names)
     elif isinstance(hypothesis, list | tuple) and {type(h) for h in hypothesis} == {str}:
         matrix, values = _parse(", ".join(hypothesis), names)
+    elif isinstance(hypothesis, Mapping):
+        matrix, values = _read_arrays((_rows_of(hypothesis, names), [*hypothesis.values()]), names)
     else:
         matrix, values = _read_arrays(hypothesis, names)
     if not (np.isfinite(matrix).all() and np.isfinite(values).all()):
@@ -60,6 +104,16 @@ def restrictions(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, Flo
     if matrix.size == 0 or not matrix.any(axis=1).all():
         raise OptionError(f"Each restriction must involve an effect. {_listing(names)}")
     return matrix, values
+
+
+def _rows_of(wanted: Iterable[str], names: Sequence[str]) -> FloatArray:
+    """The restriction matrix that picks out some effects."""
+    positions = []
+    for name in wanted:
+        if name not in names:
+            raise OptionError(f"{name!r} is not an effect. {_listing(names)}")
+        positions.append(names.index(name))
+    return (np.array(positions)[:, None] == np.arange(len(names))).astype(float)
 
 
 def _read_arrays(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
@@ -70,8 +124,8 @@ def _read_arrays(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, Flo
         values = np.broadcast_to(np.asarray(targets, dtype=float).ravel(), len(matrix))
     except (TypeError, ValueError) as error:
         raise OptionError(
-            "A hypothesis is a string, a list of strings, a matrix R, or a tuple (R, q) with one "
-            "q for each row of R."
+            "A hypothesis is a string, a list of strings, a dict of numbers by effect, a matrix R, "
+            "or a tuple (R, q) with one q for each row of R."
         ) from error
     if matrix.ndim != 2 or matrix.shape[1] != len(names):
         raise OptionError(
@@ -84,7 +138,7 @@ def _read_arrays(hypothesis: Any, names: Sequence[str]) -> tuple[FloatArray, Flo
 def _parse(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
     # Python's parser, because formulaic's cannot read "t = -1". Nothing is executed.
     rows: list[FloatArray] = []
-    for statement in _with_placeholders(text, names).split(","):
+    for statement in _statements(_with_placeholders(text, names)):
         try:
             sides = [
                 _linear_form(ast.parse(" ".join(side.split()), mode="eval").body, len(names))
@@ -99,6 +153,19 @@ def _parse(text: str, names: Sequence[str]) -> tuple[FloatArray, FloatArray]:
         rows += [left - right for left, right in pairwise(sides)] or sides
     forms = np.array(rows)
     return forms[:, :-1], -forms[:, -1]
+
+
+def _statements(text: str) -> list[str]:
+    """Split at the commas, and drop any parentheses around whole restrictions."""
+    text = text.strip()
+    depths = list(accumulate((letter == "(") - (letter == ")") for letter in text))
+    commas = [j for j, letter in enumerate(text) if letter == "," and depths[j] == 0]
+    if commas:
+        cuts = pairwise([-1, *commas, len(text)])
+        return [part for start, end in cuts for part in _statements(text[start + 1 : end])]
+    if text.startswith("(") and text.endswith(")") and all(depths[:-1]):
+        return _statements(text[1:-1])
+    return [text]
 
 
 def _linear_form(node: ast.expr, k: int) -> FloatArray:

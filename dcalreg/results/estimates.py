@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from dcalreg.results import frames
 from dcalreg.results.record import Record
 
 if TYPE_CHECKING:
-    from statsmodels.stats.contrast import ContrastResults
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 
 class EffectEstimates:
@@ -135,9 +136,10 @@ class EffectEstimates:
 
         Parameters
         ----------
-        r_matrix : str, list of str, array_like or tuple
+        r_matrix : str, list of str, dict, array_like or tuple
             Restrictions such as ``"t + t:x = 0"``, separated by commas, with or without
-            backticks around the names; or a matrix R, or a tuple (R, q), for ``R @ params = q``.
+            backticks around the names; a dict of values by effect; or a matrix R, or a tuple
+            (R, q), for ``R @ params = q``.
         use_t : bool, optional
             Whether to use the t distribution. By default, as the fit does.
 
@@ -171,8 +173,7 @@ class EffectEstimates:
         """
         from dcalreg.inference import hypotheses
 
-        if not scalar:
-            raise OptionError("The Wald statistic is always a scalar. Leave out scalar=False.")
+        _require_scalar(scalar)
         use_f = _flag("use_f", use_f, self.use_t)
         return hypotheses.wald_test(self._record.effects, r_matrix, use_f)
 
@@ -190,6 +191,41 @@ class EffectEstimates:
             With ``fvalue``, ``pvalue``, ``df_num`` and ``df_denom``.
         """
         return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """For each term among the treatments, test that all of its effects are zero.
+
+        Effects whose names differ only in their bracketed levels form one term. So with ``by``
+        the hypothesis is no effect in any group, not the same effect in all.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one effect.
+        extra_constraints : list of (str, hypothesis), optional
+            Further rows: a label, and restrictions as in `wald_test`.
+        combine_terms : list of str, optional
+            For each string, a further row that tests all the terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            With ``table`` and ``summary_frame()``. The tests are F if `use_t`, else chi-squared.
+        """
+        from dcalreg.inference import hypotheses
+
+        _require_scalar(scalar)
+        skip_single = _flag("skip_single", skip_single, False)
+        effects = self._record.effects
+        return hypotheses.wald_test_terms(effects, skip_single, extra_constraints, combine_terms)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table of effects, unrounded.
@@ -209,6 +245,11 @@ class EffectEstimates:
 
     def _seed(self, random_state: int | None) -> int:
         return self._record.description.random_state if random_state is None else random_state
+
+
+def _require_scalar(scalar: bool) -> None:
+    if not scalar:
+        raise OptionError("The Wald statistic is always a scalar. Leave out scalar=False.")
 
 
 def _flag(name: str, value: bool | None, default: bool) -> bool:
