@@ -76,6 +76,7 @@ class ModelNames:
 
     endog_names: str
     effects: tuple[str, ...]
+    formula: str | None = None
 
     @property
     def exog_names(self) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -14,6 +15,7 @@ from dcalreg.inference.distribution import check_alpha
 from dcalreg.results import frames
 from dcalreg.results.estimates import EffectEstimates
 from dcalreg.results.record import ModelNames, Record
+from dcalreg.results.statsmodels_advice import ADVICE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +36,8 @@ class DCalResults(EffectEstimates):
 
     def __init__(self, record: Record, model: object = None) -> None:
         if model is None:
-            model = ModelNames(record.description.outcome, record.effects.names)
+            described = record.description
+            model = ModelNames(described.outcome, record.effects.names, described.formula)
         self.__dict__.update(_record=record, _model=model)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -42,6 +45,15 @@ class DCalResults(EffectEstimates):
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+
+    # Hidden from type checkers, which would otherwise accept any misspelt member.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ADVICE and not hasattr(type(self), name):
+                raise AttributeError(f"dcalreg's results have no {name}. {ADVICE[name]}")
+            # Python also comes here when a property raises, and its own message must survive.
+            return object.__getattribute__(self, name)
 
     def __repr__(self) -> str:
         effects, described = self._record.effects, self._record.description
@@ -61,7 +73,8 @@ class DCalResults(EffectEstimates):
     def model(self) -> Any:
         """The model that was fitted.
 
-        After `remove_data` or `dcalreg.load`, a stand-in with ``endog_names`` and ``exog_names``.
+        After `remove_data` or `dcalreg.load`, a stand-in with ``endog_names``, ``exog_names`` and
+        ``formula`` (None for a model of arrays).
         """
         return self._model
 
@@ -193,23 +206,39 @@ class DCalResults(EffectEstimates):
 
         return analyse(self._record, cf_y=cf_y, cf_d=cf_d, rho=rho, alpha=alpha, null=null)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+    ) -> Summary:
         """The model, the effects, the diagnostics and every warning of the fit.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        yname : str, optional
+            A name to print for the outcome.
+        xname : list of str, optional
+            Names to print in the table of effects, one for each entry of `params`.
+        title : str, optional
+            A title in place of the method and estimand.
+        slim : bool
+            Leave out the diagnostic tables. The notes and warnings stay.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` or
-            ``as_csv``. ``tables[1]`` holds the effects.
+            ``as_csv``; ``save(path)`` writes one of them. ``tables[1]`` holds the effects.
         """
         from dcalreg.results.summary.sections import summarise
 
-        return summarise(self._record, alpha)
+        return summarise(self._record, alpha, yname, xname, title, slim)
 
     def to_maketables(self, *, latex: bool = False) -> object:
         """This result for ``maketables.ETable``, with its fixed effects and clusters.

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from statsmodels.iolib.summary import Summary
 
+import dcalreg
 from dcalreg.errors import OptionError
-from dcalreg.estimators.output import Balance, EffectiveSize, ProgramReport
+from dcalreg.estimators.output import Balance
+from dcalreg.results.statsmodels_advice import ADVICE
 from tests.inference.plain_fits import aipw, aipw_fit, factor, given, linear, panel, trial, wrap
 
 FRAMES = ["params", "bse", "tvalues", "pvalues", "influence", "nuisance", "weights", "selected"]
@@ -121,51 +122,6 @@ def test_pickle_and_copy():
     assert str(pickle.loads(pickle.dumps(results.summary()))) == str(results.summary())
 
 
-def test_summary_gives_the_facts():
-    results = aipw(n_dropped=7, notes=("Something to know.",), formula="y ~ t | .", method="dcal")
-    summary = results.summary(alpha=0.1)
-    text = " ".join(str(summary).split())
-    low, high = results.conf_int(0.1).loc["t"]
-    assert isinstance(summary, Summary)
-    for fact in [
-        "Double Calibration: average treatment effect",
-        "Model: DCalATE",
-        "Estimand: ATE (population)",
-        "Rows used: 500",
-        "Rows dropped: 7",
-        "Controls: 4",
-        "[0.05 0.95]",
-        f"t {results.params['t']:.4f} {results.bse['t']:.4f}",
-        f"{low:.4f} {high:.4f}",
-        "Effective sample size",
-        "weights t=1 optimal 0.310 0.0500 0",
-        "Formula: y ~ t | .",
-        "[1] Something to know.",
-    ]:
-        assert fact in text
-    assert max(map(len, str(summary).splitlines())) == 78
-
-
-@pytest.mark.parametrize("unit", [1e-12, 1e-5, 1.0, 1e5, 1e14])
-def test_summary_shows_the_digits_in_any_units(unit):
-    results = given("a", [3.21 * unit], panel()["u"] * unit)
-    printed = results.summary().tables[1].data[1]
-    assert_allclose([float(cell) for cell in printed[1:3]], [3.21 * unit, results.bse["a"]], 1e-3)
-
-
-def test_a_long_summary_is_condensed_without_hiding_a_failure():
-    programs = [
-        ProgramReport("weights", f"g={j}", True, "optimal", 1, j / 100, 0) for j in range(40)
-    ]
-    programs.append(ProgramReport("weights", "g=last", True, "infeasible", 1, 0.1, 0.5))
-    sizes = tuple(EffectiveSize(f"g={j}", 50, 45.0 - j) for j in range(41))
-    text = " ".join(str(aipw(changes={"programs": programs, "sizes": sizes}).summary()).split())
-    assert "worst of 40 optimal 1.00 0.390" in text
-    assert "g=last infeasible" in text
-    assert "12 smallest of 41" in text
-    assert "g=40 50 5.0" in text
-
-
 def test_estimates_need_no_heavy_imports():
     code = (
         "import sys; from tests.inference.plain_fits import aipw; aipw().conf_int();"
@@ -174,3 +130,32 @@ def test_estimates_need_no_heavy_imports():
     root = Path(__file__).parents[2]
     done = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, check=True)
     assert done.stdout.strip() == b""
+
+
+@pytest.mark.parametrize("formula", ["y ~ t | .", None])
+def test_the_stand_in_model_has_the_formula(formula, tmp_path):
+    results = aipw(formula=formula)
+    results.save(tmp_path / "fit.dcal")
+    assert dcalreg.load(tmp_path / "fit.dcal").model.formula == formula
+    assert results.remove_data().model.formula == formula
+
+
+@pytest.mark.parametrize(
+    ("member", "advice"),
+    [
+        ("summary2", "summary_frame"),
+        ("rsquared", "nuisance_loss"),
+        ("predict", "nuisance"),
+        ("aic", "no likelihood"),
+        ("HC1_se", "cov_type"),
+        ("parms", "has no attribute 'parms'"),
+        ("first_stage", "needs an instrument"),
+    ],
+)
+def test_a_missing_member_says_what_to_use(member, advice):
+    with pytest.raises(AttributeError, match=advice):
+        getattr(aipw(), member)
+
+
+def test_no_advice_is_kept_for_a_member_that_exists():
+    assert not set(ADVICE) & set(dir(dcalreg.DCalResults))

@@ -1,11 +1,13 @@
 """What `DCalResults.summary` prints."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
 
+from dcalreg.errors import OptionError
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.inference.first_stage import strengths
 from dcalreg.results import frames
@@ -22,9 +24,23 @@ _VALUE_WIDTH = 24
 _Facts = list[tuple[str, str]]
 
 
-def summarise(record: Record, alpha: float) -> Report:
+def summarise(
+    record: Record,
+    alpha: float,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    slim: bool,
+) -> Report:
     """The facts of the fit, its effects, the diagnostics that apply to it, and the notes."""
-    tables = [_facts(record), _effects(record, alpha)]
+    if isinstance(alpha, str):
+        raise OptionError(
+            f"The first argument of summary() is alpha. To name the outcome, use yname={alpha!r}."
+        )
+    record = _renamed(record, yname, xname)
+    tables = [_facts(record, title), _effects(record, alpha)]
+    if slim:
+        return Report(tables, _notes(record))
     if record.instrument_effects:
         tables.append(_first_stage(record))
     if record.sizes:
@@ -34,7 +50,24 @@ def summarise(record: Record, alpha: float) -> Report:
     return Report(tables, _notes(record))
 
 
-def _facts(record: Record) -> Table:
+def _renamed(record: Record, yname: str | None, xname: Sequence[str] | None) -> Record:
+    if yname is not None:
+        record = replace(record, description=replace(record.description, outcome=str(yname)))
+    if xname is None:
+        return record
+    own = record.effects.names
+    # A dict would give its keys, and a set any order.
+    is_list = isinstance(xname, Iterable) and not isinstance(xname, str | Mapping | Set)
+    names = tuple(map(str, xname)) if is_list else ()
+    if len(names) != len(own):
+        raise OptionError(
+            f"xname must be a list of {len(own)} name(s), for {_listing(own)}. The summary has "
+            "no rows for the intercept or the controls."
+        )
+    return replace(record, effects=replace(record.effects, names=names))
+
+
+def _facts(record: Record, title: str | None) -> Table:
     rows = [
         [*left, *right]
         for left, right in zip_longest(_model_facts(record), _fit_facts(record), fillvalue=("", ""))
@@ -43,9 +76,8 @@ def _facts(record: Record) -> Table:
     method = (
         "Double Calibration" if described.method == "dcal" else method_names.method_name(described)
     )
-    return Table(
-        [], rows, aligns="llll", title=f"{method}: {method_names.estimand_phrase(described)}"
-    )
+    default = f"{method}: {method_names.estimand_phrase(described)}"
+    return Table([], rows, aligns="llll", title=default if title is None else str(title))
 
 
 def _model_facts(record: Record) -> _Facts:
