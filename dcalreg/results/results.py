@@ -16,6 +16,7 @@ from dcalreg.results import frames
 from dcalreg.results.estimates import EffectEstimates
 from dcalreg.results.record import ModelNames, Record
 from dcalreg.results.statsmodels_advice import ADVICE
+from dcalreg.results.tables import for_stargazer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -54,6 +55,13 @@ class DCalResults(EffectEstimates):
                 raise AttributeError(f"dcalreg's results have no {name}. {ADVICE[name]}")
             # Python also comes here when a property raises, and its own message must survive.
             return object.__getattribute__(self, name)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Stargazer reads only registered classes, and looks a result up by this attribute. To
+        # register here works whichever package is imported first, and imports neither.
+        for_stargazer.register(DCalResults)
+        return type(self)
 
     def __repr__(self) -> str:
         effects, described = self._record.effects, self._record.description

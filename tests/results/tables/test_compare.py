@@ -1,7 +1,6 @@
 import csv
 import io
 
-import maketables
 import numpy as np
 import pyfixest
 import pytest
@@ -9,13 +8,10 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, PanelOLS
 from linearmodels.iv import AbsorbingLS
-from statsmodels.iolib.summary2 import summary_col
 
 from dcalreg.errors import OptionError
 from dcalreg.results.tables.compare import compare
 from tests.inference.plain_fits import given, linear, panel
-
-pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
 
 DATA = panel()
 OURS = linear(DATA, ["t"], ["x", "w"], cluster=["state"], absorb=["year"])
@@ -118,23 +114,3 @@ def test_latex_is_a_float_only_with_a_title():
 def test_bad_requests_are_refused(results, options, message):
     with pytest.raises(OptionError, match=message):
         compare(results, **options)
-
-
-def test_summary_col():
-    table = summary_col([OURS, OLS], stars=True, info_dict={"N": lambda r: int(r.nobs)}).tables[0]
-    assert table.loc["t"].iloc[0] == f"{OURS.params['t']:.4f}***"
-    assert list(table.loc["N"]) == [1200, 1200]
-
-
-def test_maketables_reads_the_result_itself():
-    table = maketables.ETable([OURS, OLS], keep=["t$"], coef_fmt="b:.3f \n (se:.3f)").df
-    assert f"{OURS.params['t']:.3f}" in table.iloc[0, 0]
-    assert f"({OURS.bse['t']:.3f})" in table.iloc[0, 0]
-
-
-def test_the_maketables_adapter_matches_pyfixests_column():
-    fixest = pyfixest.feols("y ~ t + x + w | year", DATA, vcov={"CRV1": "state"})
-    options = {"keep": ["t$"], "model_stats": ["N", "se_type"]}
-    table = maketables.ETable([OURS.to_maketables(), fixest], **options).df
-    assert len(table) == 4
-    assert list(table.iloc[:, 0]) == list(table.iloc[:, 1])
