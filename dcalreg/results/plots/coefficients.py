@@ -9,7 +9,8 @@ import numpy as np
 
 from dcalreg.inference.distribution import check_alpha
 from dcalreg.results.plots.canvas import COLOURS, GREY, axes, legend, literal
-from dcalreg.results.tables.readers import choose_rows, label_rows, read_columns
+from dcalreg.results.tables.column import choose_rows, label_rows
+from dcalreg.results.tables.readers import read_columns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ def plot_coefficients(
     Parameters
     ----------
     results : list or dict
-        Results of dcalreg, statsmodels, linearmodels or pyfixest. A dict's keys name them.
+        Results of any library that `compare` takes. A dict's keys name them.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, a new figure.
     names : list of str, optional

@@ -7,10 +7,13 @@ from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 from dcalreg.errors import OptionError
-from dcalreg.results.tables.readers import choose_rows, read_columns
+from dcalreg.results.tables.column import choose_rows
+from dcalreg.results.tables.readers import read_columns
 
 if TYPE_CHECKING:
     from dcalreg.results.tables.layout import Comparison
+
+_MOST_DIGITS = 50
 
 
 def compare(
@@ -33,7 +36,8 @@ def compare(
     Parameters
     ----------
     results : list or dict
-        Results of dcalreg, statsmodels, linearmodels or pyfixest. A dict's keys head the columns.
+        Results of dcalreg, statsmodels, linearmodels, pyfixest or DoubleML. A dict's keys head
+        the columns.
     names : list of str, optional
         Headings for the columns, if ``results`` is a list. By default they are numbered.
     keep : str or list of str, optional
@@ -44,7 +48,8 @@ def compare(
         Display names for estimates, outcomes and fixed effects. Estimates of different results
         that get the same label share a row.
     digits : int, optional
-        The number of decimals. By default, enough for two or three digits of each standard error.
+        The number of decimals, at most 50. By default, enough for two or three digits of each
+        standard error.
     stars : sequence of float or None
         An estimate gets one star for each of these levels that its p-value is below.
     title : str, optional
@@ -64,8 +69,10 @@ def compare(
     """
     from dcalreg.results.tables.layout import Comparison
 
-    if digits is not None and (not isinstance(digits, Integral) or digits < 0):
-        raise OptionError(f"digits must be a whole number of decimals or None, not {digits!r}.")
+    if digits is not None and (not isinstance(digits, Integral) or not 0 <= digits <= _MOST_DIGITS):
+        raise OptionError(
+            f"digits must be a whole number from 0 to {_MOST_DIGITS} or None, not {digits!r}."
+        )
     levels = () if stars is None else stars
     if not isinstance(levels, list | tuple) or not all(
         isinstance(level, Real) and 0 < float(level) < 1 for level in levels

@@ -7,7 +7,7 @@ from dcalreg.errors import OptionError
 from dcalreg.results.summary.escaping import to_latex
 from dcalreg.results.summary.formats import Report, Table, csv_lines, wrap
 from dcalreg.results.summary.numerals import Numeral, beside, count, fixed
-from dcalreg.results.tables.readers import Column, label_rows
+from dcalreg.results.tables.column import Column, label_rows
 
 
 class Comparison(Report):

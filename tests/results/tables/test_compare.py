@@ -108,6 +108,7 @@ def test_latex_is_a_float_only_with_a_title():
         ([OURS], {"stars": True}, "stars"),
         ([OURS], {"stars": [5]}, "stars"),
         ([OURS], {"digits": -1}, "digits"),
+        ([OURS], {"digits": 10**9}, "from 0 to 50"),
         ([OLS], {"labels": {"t": "x"}}, "different labels"),
     ],
 )
