@@ -8,10 +8,13 @@ import csv
 import io
 import textwrap
 from collections.abc import Iterable, Sequence
+from os import PathLike
+from pathlib import Path
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from dcalreg.errors import OptionError
 from dcalreg.results.summary.escaping import (
     one_line,
     to_html,
@@ -155,8 +158,38 @@ class Report(Summary):
         notes = csv_lines([note] for note in self._notes())
         return "\n".join([*(table.as_csv() for table in self.tables), notes])
 
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a file in UTF-8, in the format that its suffix names.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Ends in ".tex", ".html", ".md", ".csv" or ".txt". An existing file is replaced.
+        """
+        # Without a declaration browsers guess the encoding, and so does Excel without the mark.
+        formats = {
+            ".tex": ("", self.as_latex),
+            ".html": ('<meta charset="utf-8">\n', self.as_html),
+            ".md": ("", self.as_markdown),
+            ".csv": ("\N{BYTE ORDER MARK}", self.as_csv),
+            ".txt": ("", self.as_text),
+        }
+        suffix = Path(path).suffix.lower()
+        if suffix not in formats:
+            raise OptionError(
+                f"Cannot tell the format of {Path(path).name!r}. End the name in one of "
+                f"{', '.join(formats)}. Word opens .html, and Excel opens .csv."
+            )
+        opening, render = formats[suffix]
+        write_text(path, opening + render())
+
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
+
+
+def write_text(path: str | PathLike[str], text: str) -> None:
+    """Write the same bytes on every system, with one line break at the end."""
+    Path(path).write_bytes((text.rstrip("\n") + "\n").encode("utf-8"))
 
 
 def wrap(note: str, width: int, indent: str = "") -> list[str]:

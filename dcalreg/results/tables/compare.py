@@ -61,11 +61,11 @@ def compare(
     -------
     Comparison
         A statsmodels ``Summary``. Print it, or call ``as_text``, ``as_html``, ``as_markdown``,
-        ``as_latex`` or ``as_csv``.
+        ``as_latex`` or ``as_csv``; ``save(path)`` writes one of them.
 
     Examples
     --------
-    >>> print(compare({"OLS": ols, "DCal": results}).as_latex())  # doctest: +SKIP
+    >>> compare({"OLS": ols, "DCal": results}).save("table.tex")  # doctest: +SKIP
     """
     from dcalreg.results.tables.layout import Comparison
 

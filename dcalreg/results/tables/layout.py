@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
 
 from dcalreg.errors import OptionError
 from dcalreg.results.summary.escaping import to_latex
-from dcalreg.results.summary.formats import Report, Table, csv_lines, wrap
+from dcalreg.results.summary.formats import Report, Table, csv_lines, wrap, write_text
 from dcalreg.results.summary.numerals import Numeral, beside, count, fixed
 from dcalreg.results.tables.column import Column, label_rows
 
@@ -14,7 +16,7 @@ class Comparison(Report):
     """Several results side by side, as `dcalreg.compare` returns them.
 
     Print it, show it in a notebook, or call `as_text`, `as_html`, `as_markdown`, `as_latex` or
-    `as_csv`.
+    `as_csv`. `save` writes any of these to a file.
     """
 
     def __init__(
@@ -102,6 +104,23 @@ class Comparison(Report):
         str
         """
         return csv_lines(self._spreadsheet)
+
+    def save(self, path: str | PathLike[str], *, label: str | None = None) -> None:
+        """Write the table in UTF-8, in the format that the file's suffix names.
+
+        Parameters
+        ----------
+        path : str or path-like
+            Ends in ".tex", ".html", ".md", ".csv" or ".txt". An existing file is replaced.
+        label : str, optional
+            For a ".tex" file, as in `as_latex`.
+        """
+        if label is None:
+            super().save(path)
+        elif Path(path).suffix.lower() == ".tex":
+            write_text(path, self.as_latex(label=label))
+        else:
+            raise OptionError("label is a key for LaTeX. Leave it out, or save to a .tex file.")
 
 
 def _cells(
