@@ -295,6 +295,7 @@ class DCalResults(EffectEstimates):
         top: int = 20,
         threshold: float | None = 0.1,
         subject: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Axes:
         """A love plot: the absolute imbalance of the controls, before and after.
 
@@ -303,12 +304,16 @@ class DCalResults(EffectEstimates):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         top : int
-            How many controls get a row of their own: the least balanced, before or after. All
-            the others share the last row.
+            How many controls get a row of their own, at most 500: the least balanced, before or
+            after. All the others share the last row.
         threshold : float or None
-            Where to draw a reference line.
+            Where to draw a reference line. Controls still beyond it (beyond 0.1 if None) after
+            calibration have first claim on half the rows.
         subject : str, optional
             One subject of `balance_table`. By default, each control's worst over all of them.
+        labels : dict, optional
+            Display names for controls. An interaction without one takes those of its factors.
+            Other keys are passed over, so one dict can serve `compare` too.
 
         Returns
         -------
@@ -316,7 +321,7 @@ class DCalResults(EffectEstimates):
         """
         from dcalreg.results.plots.balance import plot_balance
 
-        return plot_balance(self._record, ax, top, threshold, subject)
+        return plot_balance(self._record, ax, top, threshold, subject, labels)
 
     def plot_overlap(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
         """Histograms of the fitted propensity in each arm.
@@ -341,6 +346,8 @@ class DCalResults(EffectEstimates):
 
     def plot_weights(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
         """Histograms of `weights` in each arm, with counts on a log scale to show the extremes.
+
+        An arm whose weights are all 1, such as the treated in an ATT, is named but not drawn.
 
         Parameters
         ----------

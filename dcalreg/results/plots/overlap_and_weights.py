@@ -58,7 +58,13 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     subject = choose(list(columns), subject, "subject")
     weights = columns[subject]
     ax = axes(ax)
+    unweighted = _unweighted_arms(weights, rows.arms)
+    if rows.arms is not None and unweighted:
+        weights = np.where(np.isin(rows.arms.codes, unweighted), np.nan, weights)
     _histograms(ax, weights, rows.arms, _edges(weights), shares=False)
+    if rows.arms is not None and unweighted and (box := ax.get_legend()):
+        levels = ", ".join(rows.arms.levels[code] for code in unweighted)
+        box.set_title(literal(f"Not shown: {rows.arms.name} = {levels}, all weights 1"))
     ax.set_yscale("log")
     ax.set_ylim(0.6, max(ax.get_ylim()[1], 12))
     ax.yaxis.set_major_formatter("{x:,.0f}")
@@ -68,6 +74,16 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
         ax.set_xlabel(literal("Weight" if len(rows.weights) == 1 else f"Weight ({subject})"))
     ax.set_ylabel("Rows (log scale)")
     return ax
+
+
+def _unweighted_arms(weights: FloatArray, arms: Factor | None) -> list[int]:
+    """The arms whose weights are all 1, whose one bar would dwarf the rest, if there is a rest."""
+    if arms is None:
+        return []
+    parts = [weights[arms.codes == code] for code in range(len(arms.levels))]
+    used = [code for code, part in enumerate(parts) if part.any()]
+    ones = [code for code in used if np.allclose(parts[code], 1, rtol=0, atol=1e-9)]
+    return ones if ones != used else []
 
 
 def _residuals(rows: Rows) -> dict[str, FloatArray]:

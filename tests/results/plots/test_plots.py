@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from matplotlib.collections import PathCollection
 from numpy.testing import assert_allclose
 
+from dcalreg import DCalATE
 from dcalreg.errors import OptionError
 from dcalreg.estimators.output import Balance
 from dcalreg.results.plots.coefficients import plot_coefficients
@@ -112,3 +113,49 @@ def test_the_null_contour_is_where_the_bound_reaches_it(confidence):
         found = results.sensitivity(cf_y, cf_d)
         reached = found.confidence_bounds if confidence else found.bounds
         assert reached.loc["t", "lower"] == pytest.approx(0.3, abs=1e-3)
+
+
+def named(before, after, **options):
+    results = aipw(p=len(before), changes={"balance": (Balance("t", before, before, after),)})
+    return [label.get_text() for label in results.plot_balance(**options).get_yticklabels()]
+
+
+def test_a_small_leftover_imbalance_takes_no_row_from_a_large_initial_one():
+    before, after = np.linspace(0.6, 0, 60), np.linspace(0, 0.05, 60)
+    assert named(before, after)[:-1] == [f"x{j}" for j in range(20)]
+    assert named(before, after, threshold=0.049)[-3:-1] == ["x58", "x59"]
+
+
+def test_controls_that_stay_imbalanced_get_up_to_half_the_rows():
+    before, after = np.linspace(0.9, 0, 60), np.linspace(0, 0.3, 60)
+    assert named(before, after, top=4)[:-1] == ["x0", "x1", "x58", "x59"]
+
+
+def test_the_rows_of_a_love_plot_are_limited():
+    assert len(named(np.ones(4), np.zeros(4), top=10**9)) == 4
+    with pytest.raises(OptionError, match="at most 500"):
+        named(np.ones(501), np.zeros(501), top=10**9)
+
+
+def test_labels_name_controls_and_their_interactions():
+    results = aipw(controls=("inc", "inc:g[T.a:inc:b]", "age:inc", "age:educ"))
+    ax = results.plot_balance(labels={"inc": "Income", "age:inc": "Both", "y": "Wage"})
+    expected = {"Income", "Income \N{MULTIPLICATION SIGN} g[T.a:inc:b]", "Both", "age:educ"}
+    assert {label.get_text() for label in ax.get_yticklabels()} == expected
+
+
+@pytest.mark.parametrize("options", [{"labels": ["a"]}, {"threshold": "0.1"}, {"top": 0}])
+def test_bad_options_for_a_love_plot_are_refused(options):
+    with pytest.raises(OptionError, match=next(iter(options))):
+        aipw().plot_balance(**options)
+
+
+def test_an_arm_whose_weights_are_all_one_is_named_but_not_drawn():
+    x, t, y, _, _ = trial()
+    ax = DCalATE(y, t, x, estimand="att").fit().plot_weights()
+    assert [patch.get_data().values.sum() for patch in ax.patches] == [500 - t.sum()]
+    assert "= 1, all weights 1" in ax.get_legend().get_title().get_text()
+
+
+def test_weights_that_are_all_one_in_every_arm_are_drawn():
+    assert len(aipw(changes={"weights": {"t": np.ones(500)}}).plot_weights().patches) == 2
