@@ -52,8 +52,8 @@ def test_hc3_outside_least_squares_is_labelled_as_the_hc0_that_it_is(model):
 @pytest.mark.parametrize(
     ("model", "options", "expected"),
     [
-        (smf.quantreg("y ~ t", DATA), {}, ("robust", "")),
-        (smf.quantreg("y ~ t", DATA), {"vcov": "iid"}, ("classical", "")),
+        (smf.quantreg("y ~ t", DATA), {"q": 0.25}, ("robust", "")),
+        (smf.quantreg("y ~ t", DATA), {"q": 0.25, "vcov": "iid"}, ("classical", "")),
         (smf.rlm("y ~ t", DATA), {"cov": "H2"}, ("Huber H2", "")),
         (smf.gee("y ~ t", "firm", DATA), {}, ("clustered", "120")),
         (smf.gee("y ~ t", "firm", DATA), {"cov_type": "naive"}, ("model-based", "")),
