@@ -92,7 +92,6 @@ def test_a_linear_models_overlap_plot_shows_its_residuals():
     assert results.plot_weights().get_xlabel() == "Residual of t"
 
 
-@pytest.mark.filterwarnings("ignore:The inplace keyword")
 @pytest.mark.parametrize("cluster", [["state"], ["state", "year"]])
 def test_unpenalised_iv_with_fixed_effects_matches_pyfixest(cluster):
     options = {"always": "x + w", "absorb": ["firm", "year"], "cluster": cluster}
