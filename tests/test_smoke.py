@@ -33,7 +33,7 @@ def survey(n=600):
     """Each treatment has an effect of 1 on its own outcome."""
     rng = np.random.default_rng(0)
     data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["x", "w", "z"])
-    data.index = pd.date_range("2020-01-01", periods=n, name="day")
+    data.index = pd.date_range("2020-01-01", periods=n, tz="Europe/London", name="day")
     data["region"] = rng.choice(["north", "south", "east"], n)
     data["firm"] = rng.integers(60, size=n)
     data["size"] = pd.array(rng.integers(1, 9, n), dtype="Int64")

@@ -142,9 +142,10 @@ def _encode_zone(zone: dt.tzinfo | None) -> str | float | None:
 def _decode_zone(zone: str | float) -> dt.tzinfo:
     if not isinstance(zone, str):
         return dt.timezone(dt.timedelta(seconds=zone))
-    # ZoneInfo reads only from the time zone database, whatever the name.
-    known = ZoneInfo(zone.removeprefix("dateutil/"))
-    return pd.DatetimeTZDtype(tz=zone if zone.startswith("dateutil/") else known).tz
+    # ZoneInfo refuses any name outside the time zone database, such as a path.
+    ZoneInfo(zone.removeprefix("dateutil/"))
+    # By name, for pandas' own kind of zone: before pandas 3 that is pytz's, unequal to ZoneInfo.
+    return pd.DatetimeTZDtype(tz=zone).tz
 
 
 def _encode_label(label: Any) -> Any:
