@@ -136,9 +136,13 @@ def _from_pyfixest(result: Any) -> Column:
 def _pyfixest_errors(result: Any) -> _Errors:
     cov_type, corrections = result._vcov_type_detail, result._ssc_dict
     label = error_label(cov_type)
+    adjusted = corrections.get("k_adj", corrections.get("adj"))
+    if cov_type in ("HC2", "HC3") and adjusted:
+        # pyfixest multiplies these variances by n / (n - k), which statsmodels and Stata do not.
+        return f"{label} (df-adjusted)", ()
     if cov_type in ("hetero", "HC1"):
         # The two are one estimator, which is HC1 only with the correction for the regressors.
-        return "HC1" if corrections.get("k_adj", corrections.get("adj")) else "robust", ()
+        return "HC1" if adjusted else "robust", ()
     if label == "HAC" and getattr(result, "_panel_id", None):
         return "panel HAC", ()
     if not result._is_clustered:

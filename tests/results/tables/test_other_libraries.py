@@ -109,7 +109,7 @@ def test_instruments_of_linearmodels(options, expected):
         ("iid", {}, ("classical", "")),
         ("hetero", {}, ("HC1", "")),
         ("HC1", {"ssc": pyfixest.ssc(k_adj=False)}, ("robust", "")),
-        ("HC3", {}, ("HC3", "")),
+        ("HC3", {}, ("HC3 (df-adjusted)", "")),
         ({"CRV1": "firm"}, {}, ("clustered", "120")),
         ({"CRV3": "state"}, {}, ("clustered (CR3)", "40")),
         (
@@ -122,6 +122,14 @@ def test_instruments_of_linearmodels(options, expected):
 )
 def test_pyfixest(vcov, options, expected, lean):
     assert errors(pyfixest.feols("y ~ t", DATA, vcov=vcov, lean=lean, **options)) == expected
+
+
+@pytest.mark.parametrize("k_adj", [False, True])
+@pytest.mark.parametrize("kind", ["HC1", "HC2", "HC3"])
+def test_pyfixest_shares_a_label_with_statsmodels_only_for_the_same_errors(kind, k_adj):
+    fixest = pyfixest.feols("y ~ t", DATA, vcov=kind, ssc=pyfixest.ssc(k_adj=k_adj))
+    ols = smf.ols("y ~ t", DATA).fit(cov_type=kind)
+    assert (errors(fixest) == errors(ols)) == np.allclose(fixest.se(), ols.bse, rtol=1e-9)
 
 
 def test_a_lean_fit_shows_all_but_the_counts_that_it_lost():
