@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -14,6 +15,8 @@ from dcalreg.inference.distribution import check_alpha
 from dcalreg.results import frames
 from dcalreg.results.estimates import EffectEstimates
 from dcalreg.results.record import ModelNames, Record
+from dcalreg.results.statsmodels_advice import ADVICE
+from dcalreg.results.tables import for_stargazer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +37,8 @@ class DCalResults(EffectEstimates):
 
     def __init__(self, record: Record, model: object = None) -> None:
         if model is None:
-            model = ModelNames(record.description.outcome, record.effects.names)
+            described = record.description
+            model = ModelNames(described.outcome, record.effects.names, described.formula)
         self.__dict__.update(_record=record, _model=model)
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
@@ -42,6 +46,22 @@ class DCalResults(EffectEstimates):
 
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"Results cannot be changed, so {name!r} cannot be deleted.")
+
+    # Hidden from type checkers, which would otherwise accept any misspelt member.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ADVICE and not hasattr(type(self), name):
+                raise AttributeError(f"dcalreg's results have no {name}. {ADVICE[name]}")
+            # Python also comes here when a property raises, and its own message must survive.
+            return object.__getattribute__(self, name)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # Stargazer reads only registered classes, and looks a result up by this attribute. To
+        # register here works whichever package is imported first, and imports neither.
+        for_stargazer.register(DCalResults)
+        return type(self)
 
     def __repr__(self) -> str:
         effects, described = self._record.effects, self._record.description
@@ -61,7 +81,8 @@ class DCalResults(EffectEstimates):
     def model(self) -> Any:
         """The model that was fitted.
 
-        After `remove_data` or `dcalreg.load`, a stand-in with ``endog_names`` and ``exog_names``.
+        After `remove_data` or `dcalreg.load`, a stand-in with ``endog_names``, ``exog_names`` and
+        ``formula`` (None for a model of arrays).
         """
         return self._model
 
@@ -193,23 +214,39 @@ class DCalResults(EffectEstimates):
 
         return analyse(self._record, cf_y=cf_y, cf_d=cf_d, rho=rho, alpha=alpha, null=null)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        slim: bool = False,
+    ) -> Summary:
         """The model, the effects, the diagnostics and every warning of the fit.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        yname : str, optional
+            A name to print for the outcome.
+        xname : list of str, optional
+            Names to print in the table of effects, one for each entry of `params`.
+        title : str, optional
+            A title in place of the method and estimand.
+        slim : bool
+            Leave out the diagnostic tables. The notes and warnings stay.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or call ``as_text``, ``as_html``, ``as_latex``, ``as_markdown`` or
-            ``as_csv``. ``tables[1]`` holds the effects.
+            ``as_csv``; ``save(path)`` writes one of them. ``tables[1]`` holds the effects.
         """
-        from dcalreg.results.summary import summarise
+        from dcalreg.results.summary.sections import summarise
 
-        return summarise(self._record, alpha)
+        return summarise(self._record, alpha, yname, xname, title, slim)
 
     def to_maketables(self, *, latex: bool = False) -> object:
         """This result for ``maketables.ETable``, with its fixed effects and clusters.
@@ -228,7 +265,7 @@ class DCalResults(EffectEstimates):
             Has maketables' plug-in hooks, and the statistics "N", "se_type", "n_clusters",
             "n_controls", "method" and "estimand".
         """
-        from dcalreg.results.etable import ETableColumn
+        from dcalreg.results.tables.for_maketables import ETableColumn
 
         return ETableColumn(self._record, latex)
 
@@ -258,6 +295,7 @@ class DCalResults(EffectEstimates):
         top: int = 20,
         threshold: float | None = 0.1,
         subject: str | None = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Axes:
         """A love plot: the absolute imbalance of the controls, before and after.
 
@@ -266,20 +304,24 @@ class DCalResults(EffectEstimates):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         top : int
-            How many controls get a row of their own: the least balanced, before or after. All
-            the others share the last row.
+            How many controls get a row of their own, at most 500: the least balanced, before or
+            after. All the others share the last row.
         threshold : float or None
-            Where to draw a reference line.
+            Where to draw a reference line. Controls still beyond it (beyond 0.1 if None) after
+            calibration have first claim on half the rows.
         subject : str, optional
             One subject of `balance_table`. By default, each control's worst over all of them.
+        labels : dict, optional
+            Display names for controls. An interaction without one takes those of its factors.
+            Other keys are passed over, so one dict can serve `compare` too.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_balance
+        from dcalreg.results.plots.balance import plot_balance
 
-        return plot_balance(self._record, ax, top, threshold, subject)
+        return plot_balance(self._record, ax, top, threshold, subject, labels)
 
     def plot_overlap(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
         """Histograms of the fitted propensity in each arm.
@@ -298,12 +340,14 @@ class DCalResults(EffectEstimates):
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_overlap
+        from dcalreg.results.plots.overlap_and_weights import plot_overlap
 
         return plot_overlap(self._record, ax, subject)
 
     def plot_weights(self, ax: Axes | None = None, *, subject: str | None = None) -> Axes:
         """Histograms of `weights` in each arm, with counts on a log scale to show the extremes.
+
+        An arm whose weights are all 1, such as the treated in an ATT, is named but not drawn.
 
         Parameters
         ----------
@@ -316,7 +360,7 @@ class DCalResults(EffectEstimates):
         -------
         matplotlib.axes.Axes
         """
-        from dcalreg.results.diagnostic_plots import plot_weights
+        from dcalreg.results.plots.overlap_and_weights import plot_weights
 
         return plot_weights(self._record, ax, subject)
 
@@ -331,7 +375,7 @@ class DCalResults(EffectEstimates):
         path : str or path-like
             The file to write. No suffix is added; ".dcal" is the convention.
         """
-        from dcalreg.results.storage import write
+        from dcalreg.results.storage.archive import write
 
         write(self._record, path)
 
