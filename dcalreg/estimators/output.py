@@ -36,7 +36,7 @@ class Estimates:
             tuple(self.names[j] for j in positions),
             self.params[positions],
             self.influence[:, positions],
-            counts[positions] if isinstance(counts, np.ndarray) else counts,
+            np.broadcast_to(counts, len(self.names))[positions],
             None if classical is None else classical[np.ix_(positions, positions)],
             None if self.groups is None else self.groups[positions],
         )

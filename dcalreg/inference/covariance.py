@@ -52,7 +52,7 @@ class CovarianceRule:
     use_t: bool
     nobs: int
     clusters: tuple[Factor, ...]
-    absorbed: tuple[Factor, ...]
+    absorbed: tuple[IntArray, ...]
     groups: Factor | None
     lags: Lags | None
     cells: IntArray | None
@@ -118,7 +118,7 @@ def covariance_rule(
     *,
     nobs: int,
     clusters: tuple[Factor, ...],
-    absorbed: tuple[Factor, ...],
+    absorbed: tuple[IntArray, ...],
     groups: Factor | None = None,
     lags: Lags | None = None,
     use_t: bool | None = None,
@@ -138,7 +138,7 @@ def covariance_rule(
     clusters
         One or two groupings for "cluster", one for "CR3", and none otherwise.
     absorbed
-        The fixed effects. They count in K unless they are nested in the clusters.
+        The codes of the fixed effects. They count in K unless they are nested in the clusters.
     groups
         The ``by`` groups, each of which has its own n, K and G.
     lags
@@ -161,7 +161,7 @@ def covariance_rule(
     def size(rows: BoolArray) -> _Size:
         codes = [factor.codes[rows] for factor in clusters]
         fewest = min((int(np.count_nonzero(np.bincount(each))) for each in codes), default=0)
-        fixed = count_fixed_effects([factor.codes[rows] for factor in absorbed], codes)
+        fixed = count_fixed_effects([factor[rows] for factor in absorbed], codes)
         return _Size(int(rows.sum()), fewest, fixed)
 
     codes = np.zeros(nobs, dtype=np.int8) if groups is None else groups.codes

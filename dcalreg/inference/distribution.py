@@ -37,6 +37,11 @@ class Distribution:
         return np.full(len(self.params), self.df_resid) if self.own_df is None else self.own_df
 
     @property
+    def jointly(self) -> "Distribution":
+        """The same with the fewest degrees of freedom for all, as tests of several need."""
+        return replace(self, df_resid=int(self.df_of_each.min()), own_df=None)
+
+    @property
     def errors(self) -> FloatArray:
         """The standard errors."""
         return np.sqrt(np.maximum(np.diag(self.covariance), 0.0))

@@ -24,7 +24,8 @@ def t_test(effects: Distribution, hypothesis: Any, use_t: bool) -> ContrastResul
     combined = effects.combine(matrix)
     _check_variances(effects, matrix, combined)
     statistic = (combined.params - values) / combined.errors
-    common = {"effect": combined.params, "sd": combined.errors, "df_denom": effects.df_resid}
+    df = combined.own_df if np.ptp(combined.df_of_each) else combined.df_resid
+    common = {"effect": combined.params, "sd": combined.errors, "df_denom": df}
     if use_t:
         return ContrastResults(t=statistic, **common)
     return ContrastResults(statistic=statistic, distribution="norm", **common)
@@ -42,7 +43,7 @@ def wald_test(effects: Distribution, hypothesis: Any, use_f: bool) -> ContrastRe
             "singular, as it is with no more clusters than restrictions. Test fewer at a time."
         )
     if use_f:
-        return ContrastResults(F=statistic / count, df_num=count, df_denom=effects.df_resid)
+        return ContrastResults(F=statistic / count, df_num=count, df_denom=combined.df_resid)
     return ContrastResults(
         statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
     )

@@ -51,10 +51,7 @@ def find_concentration(
     if not influence.any() or not pulls.any():
         return None
     pulls, influence = pulls / np.abs(pulls).max(), influence / np.abs(influence).max()
-    alike = _correlation_within(units.codes, residuals)
-    leverage = (1 - alike) * np.bincount(units.codes, pulls**2)
-    leverage += alike * np.bincount(units.codes, pulls) ** 2
-    leverage /= leverage.sum()
+    leverage = leverage_shares(units.codes, pulls, residuals)
     count, total = 1 / (leverage @ leverage), np.count_nonzero(np.bincount(units.codes))
 
     def found(shares: FloatArray, finding: str) -> Concentration:
@@ -92,6 +89,13 @@ def find_concentration(
                 np.empty(0, dtype=np.intp),
             )
     return None
+
+
+def leverage_shares(codes: IntArray, pulls: FloatArray, residuals: FloatArray) -> FloatArray:
+    """Each unit's share of the variance, were all residuals of one size and alike in clusters."""
+    alike, pulls = _correlation_within(codes, residuals), pulls / np.abs(pulls).max()
+    shares = (1 - alike) * np.bincount(codes, pulls**2) + alike * np.bincount(codes, pulls) ** 2
+    return shares / shares.sum()
 
 
 def _correlation_within(codes: IntArray, residuals: FloatArray) -> float:

@@ -10,8 +10,15 @@ import numpy as np
 from dcalreg._parallel import Workers
 from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
-from dcalreg.design import Design, Factor, Roles, caller_context, design_from_formula
-from dcalreg.errors import warn
+from dcalreg.design import (
+    Design,
+    Factor,
+    Roles,
+    align_clusters,
+    caller_context,
+    design_from_formula,
+)
+from dcalreg.errors import InfluenceWarning, warn
 from dcalreg.estimators.options import Calibration, FitOptions, Target
 from dcalreg.models import options as check
 from dcalreg.models.compatibility import ModelTraits, check_compatible
@@ -22,7 +29,7 @@ from dcalreg.models.splitting import plan_splits
 from dcalreg.models.variables import check_learner_kind
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
-from dcalreg.results.build import build_results
+from dcalreg.results.build import Observed, build_record
 from dcalreg.results.results import DCalResults
 
 
@@ -193,20 +200,28 @@ class Model(ABC):
         for caution in fitted.cautions:
             warn(caution.message, caution.category)
         penalised = self._penalises(options) and lasso
-        return build_results(
+        variables = {design.outcome_name: design.outcome}
+        for columns in filter(None, (design.treatments, design.instruments)):
+            variables |= dict(zip(columns.names, columns.values.T, strict=True))
+        explained = any(caution.category is InfluenceWarning for caution in fitted.cautions)
+        record = build_record(
             fit=fitted.fit,
             description=describe(design, traits, options, fitted, rule.clusters, penalised),
             rule=rule,
             index=design.index,
             arms=self._arms,
-            model=self,
+            observed=Observed(variables, design.weights, fitted.folds, explained),
         )
+        return DCalResults(record, self)
 
     @classmethod
     def _from_design(cls, design: Design, options: dict[str, Any]) -> Self:
         model = cls.__new__(cls)
         model._adopt(design, **options)
         return model
+
+    def _align_clusters(self, groups: Any) -> tuple[Factor, ...]:
+        return align_clusters(self._design, groups)
 
     def _adopt(self, design: Design, **options: Any) -> None:
         self._configure(design, **options)

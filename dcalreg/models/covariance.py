@@ -45,7 +45,7 @@ def choose_covariance(
         cov_type,
         nobs=nobs,
         clusters=clusters,
-        absorbed=design.absorbed,
+        absorbed=tuple(factor.codes for factor in design.absorbed),
         groups=design.groups,
         lags=lags,
         use_t=use_t,

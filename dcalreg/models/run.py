@@ -15,9 +15,9 @@ from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models import checks
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.outliers import outlier_cautions
 from dcalreg.models.preparation import prepare
 from dcalreg.models.splitting import Block, SplitPlan, draw_splits
+from dcalreg.models.wild_values import wild_value_cautions
 from dcalreg.nuisance.features import Features
 
 # Estimates on the given rows, for which the setting was made.
@@ -26,10 +26,14 @@ Estimator = Callable[[Setting, IntArray], Fit]
 
 @dataclass(frozen=True)
 class Fitted:
-    """A fit, with how each group was split and what the user should know."""
+    """A fit, with how each group was split and what the user should know.
+
+    ``folds`` has each row's fold in each repeat.
+    """
 
     fit: Fit
     plans: list[SplitPlan]
+    folds: IntArray
     cautions: list[Caution]
     notes: list[str]
 
@@ -50,7 +54,7 @@ class Run:
         groups, parts = self.design.groups, {}
         if groups is None:
             parts[""] = self._fit_rows(np.arange(features.n_rows), features, estimator)
-            fit = parts[""].fit
+            fit, folds = parts[""].fit, parts[""].folds
         else:
             for code, level in enumerate(groups.levels):
                 rows, label = np.flatnonzero(groups.codes == code), f"{groups.name}={level}"
@@ -59,12 +63,16 @@ class Run:
                 except DataError as error:
                     raise DataError(f"In the group {label}: {error}") from None
             fit = join_groups([part.fit for part in parts.values()], groups)
+            folds = np.zeros((features.n_rows, min(p.folds.shape[1] for p in parts.values())), int)
+            for code, part in enumerate(parts.values()):
+                folds[groups.codes == code] = part.folds[:, : folds.shape[1]]
         raised = [(label, each) for label, part in parts.items() for each in part.cautions]
         cautions = checks.one_for_each_cause(raised)
         notes = [(label, Caution(n)) for label, part in parts.items() for n in part.notes]
         return Fitted(
             fit,
             [plan for part in parts.values() for plan in part.plans],
+            folds,
             cautions + checks.unmet_programs(fit) + checks.unsplit_learners(self.options),
             [note.message for note in checks.one_for_each_cause(notes)],
         )
@@ -92,5 +100,9 @@ class Run:
         )
         checks.check_unpenalised(setting, arms)
         fit = estimator(setting, rows)
-        few = outlier_cautions(self.design, rows, features, self.clusters, fit, options.cov_type)
-        return Fitted(fit, [ready.plan], setting.cautions + few, setting.notes)
+        assert fit.residuals is not None
+        wild = wild_value_cautions(self.design, rows, features, fit.residuals)
+        folds = [(each.validation or each.folds).labels for each in setting.splits.repeats]
+        return Fitted(
+            fit, [ready.plan], np.column_stack(folds), setting.cautions + wild, setting.notes
+        )

@@ -1,19 +1,20 @@
-"""From an estimator's output to a results object, with the checks and warnings on the way."""
+"""From an estimator's output to the record of a result, with the checks and warnings on the way."""
 
 from collections.abc import Iterator
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from dcalreg._typing import BoolArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.design.record import Factor
 from dcalreg.errors import (
     DataError,
     DataWarning,
     DCalWarning,
     FewClustersWarning,
+    InfluenceWarning,
     SolverError,
     WeakInstrumentWarning,
     warn,
@@ -29,23 +30,37 @@ from dcalreg.inference.first_stage import (
 )
 from dcalreg.inference.sensitivity import effects_with_scales
 from dcalreg.results.description import Description
-from dcalreg.results.record import Record, Rows
-from dcalreg.results.results import DCalResults
+from dcalreg.results.influential import concentration_note
+from dcalreg.results.record import Record, Rows, Scores
 
 _FEW_CLUSTERS_IN_ARM = 10
+_MOST_KEPT = 2**24
 Caution = tuple[str, type[DCalWarning]]
 
 
-def build_results(
+@dataclass(frozen=True)
+class Observed:
+    """The outcome, treatments and instruments by name, outcome first, with weights and folds.
+
+    ``explained`` says that a warning has already named a value that distorts the fit.
+    """
+
+    variables: dict[str, FloatArray]
+    weights: FloatArray | None
+    folds: IntArray
+    explained: bool = False
+
+
+def build_record(
     *,
     fit: Fit,
     description: Description,
     rule: CovarianceRule,
     index: pd.Index,
     arms: Factor | None,
-    model: object,
-) -> DCalResults:
-    """Work out the covariances of a fit, warn of what makes them unreliable, and wrap it all.
+    observed: Observed | None = None,
+) -> Record:
+    """Work out the covariances of a fit, warn of what makes them unreliable, and record it all.
 
     Parameters
     ----------
@@ -57,8 +72,8 @@ def build_results(
         The caller's labels of the rows.
     arms
         The treatment's levels, or the instrument's in a LATE model; None in the linear models.
-    model
-        Becomes ``results.model``.
+    observed
+        The data that residuals and the checks on influence need.
 
     Raises
     ------
@@ -81,6 +96,15 @@ def build_results(
         *_covariance_cautions(effects),
         *(caution for form in forms for caution in _instrument_cautions(form)),
     ]
+    scores = _scores(fit, rule, observed, description.notes) if observed else None
+    if scores and observed and not observed.explained:
+        note = concentration_note(scores, index, rule.cov_type, observed.variables)
+        if note is not None:
+            # An arm in few clusters is the same cause, whose released class must stay.
+            if thin:
+                cautions[0] = (f"{thin[0][0]} {note}", FewClustersWarning)
+            else:
+                cautions.append((note, InfluenceWarning))
     for message, category in cautions:
         warn(message, category)
     notes = (*description.notes, *rule.notes, *(message for message, _ in cautions))
@@ -90,8 +114,8 @@ def build_results(
     if fit.bias_scale is not None and no_sensitivity is None:
         scales = effects_with_scales(fit.effects, fit.bias_scale, rule)
     # Copies, because a column may be the caller's own predictions or a view of the design.
-    by_row = deepcopy((fit.effects.influence, fit.nuisance, fit.weights, fit.propensity))
-    record = Record(
+    by_row = deepcopy((fit.nuisance, fit.weights, fit.propensity))
+    return Record(
         description=replace(description, notes=tuple(dict.fromkeys(notes))),
         nobs=rule.nobs,
         cov_type=rule.cov_type,
@@ -103,9 +127,29 @@ def build_results(
         fits=fit.fits,
         balance=fit.balance,
         sizes=fit.sizes,
-        rows=Rows(index.copy(), *by_row, arms),
+        rows=Rows(index.copy(), fit.effects.influence, *by_row, arms, scores),
     )
-    return DCalResults(record, model)
+
+
+def _scores(fit: Fit, rule: CovarianceRule, observed: Observed, notes: tuple[str, ...]) -> Scores:
+    assert fit.representers is not None and fit.residuals is not None
+    weights = (
+        1.0 if observed.weights is None else observed.weights[:, None] / observed.weights.max()
+    )
+    small = sum(form.estimates.influence.size for form in fit.reduced_forms) <= _MOST_KEPT
+    return Scores(
+        effects=fit.effects,
+        reduced_forms=fit.reduced_forms if small else None,
+        bias_scale=fit.bias_scale,
+        outcome=next(iter(observed.variables.values())),
+        residuals=fit.residuals,
+        pulls=fit.representers * weights,
+        clusters=rule.clusters,
+        absorbed=rule.absorbed,
+        groups=rule.groups,
+        folds=observed.folds,
+        notes=notes,
+    )
 
 
 def _check_finite(estimates: Distribution) -> None:

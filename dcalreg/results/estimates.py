@@ -50,7 +50,10 @@ class EffectEstimates:
 
     @property
     def df_resid(self) -> int:
-        """The degrees of freedom of t and F tests: n - K, or G - 1 with G clusters."""
+        """The degrees of freedom of t and F tests: n - K, or G - 1 with G clusters.
+
+        With ``by``, each group's effects are tested with that group's own.
+        """
         return self._record.effects.df_resid
 
     @property
@@ -60,7 +63,7 @@ class EffectEstimates:
 
     @property
     def cov_type(self) -> str:
-        """The covariance estimator: "HC1", "HC0", "cluster" or "nonrobust"."""
+        """The covariance estimator: "HC1", "cluster", or another that ``fit`` takes."""
         return self._record.cov_type
 
     def cov_params(self) -> pd.DataFrame:
@@ -102,11 +105,11 @@ class EffectEstimates:
         """
         check_alpha(alpha)
         effects = self._record.effects
+        margins = effects.margins(alpha)
         if _flag("joint", joint, False):
-            critical = joint_critical_value(effects, alpha, n_boot, self._seed(random_state))
-        else:
-            critical = effects.critical_value(alpha / 2)
-        limits = effects.params[:, None] + np.outer(effects.errors, [-critical, critical])
+            seed = self._seed(random_state)
+            margins = effects.errors * joint_critical_value(effects.jointly, alpha, n_boot, seed)
+        limits = effects.params[:, None] + np.outer(margins, [-1, 1])
         return pd.DataFrame(limits, index=list(effects.names))
 
     def adjusted_pvalues(
@@ -128,7 +131,9 @@ class EffectEstimates:
         Series
             One p-value for each effect, never below its entry in `pvalues`.
         """
-        adjusted = romano_wolf_pvalues(self._record.effects, n_boot, self._seed(random_state))
+        adjusted = romano_wolf_pvalues(
+            self._record.effects.jointly, n_boot, self._seed(random_state)
+        )
         return frames.by_effect(self._record, adjusted)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:

@@ -15,10 +15,15 @@ def by_effect(record: Record, values: FloatArray) -> pd.Series:
 
 
 def by_row(record: Record, member: str) -> pd.DataFrame:
-    """The influence values, nuisance fits or weights, under the caller's index."""
+    """The influence values, residuals, fits or weights, under the caller's index."""
     rows = record.require_rows(member)
     if member == "influence":
         columns = dict(zip(record.effects.names, rows.influence.T, strict=True))
+    elif member in ("resid", "fittedvalues"):
+        scores = record.require_scores(member)
+        columns = {
+            member: scores.residuals if member == "resid" else scores.outcome - scores.residuals
+        }
     else:
         columns = getattr(rows, member)
     if not columns:
@@ -41,7 +46,7 @@ def coefficients(record: Record, alpha: float) -> pd.DataFrame:
     """The table of effects."""
     check_alpha(alpha)
     effects = record.effects
-    margin = effects.critical_value(alpha / 2) * effects.errors
+    margin = effects.margins(alpha)
     columns = coefficient_columns(effects) | {
         "Conf. Int. Low": effects.params - margin,
         "Conf. Int. Upp.": effects.params + margin,

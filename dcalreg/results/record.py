@@ -4,10 +4,18 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import FloatArray, IntArray
 from dcalreg.design.record import Factor
 from dcalreg.errors import OptionError
-from dcalreg.estimators.output import Balance, EffectiveSize, FitReport, ProgramReport
+from dcalreg.estimators.output import (
+    Balance,
+    BiasScale,
+    EffectiveSize,
+    Estimates,
+    FitReport,
+    ProgramReport,
+    ReducedForm,
+)
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.first_stage import InstrumentEffects
 from dcalreg.results.description import Description
@@ -15,6 +23,35 @@ from dcalreg.results.description import Description
 
 class UnavailableError(OptionError, AttributeError):
     """This result does not have the member asked for. `hasattr` sees it as missing."""
+
+
+@dataclass(frozen=True)
+class Scores:
+    """What it takes to work out other standard errors, and to see which rows carry them.
+
+    Attributes
+    ----------
+    reduced_forms
+        None if they were too large to keep.
+    pulls
+        Shape (n, k): each effect is about the mean of its column times the outcome.
+    folds
+        Shape (n, repeats): each row's fold, for cross-fitting or else for choosing the penalty.
+    notes
+        The summary's notes, but for those that depend on the covariance type.
+    """
+
+    effects: Estimates
+    reduced_forms: tuple[ReducedForm, ...] | None
+    bias_scale: BiasScale | None
+    outcome: FloatArray
+    residuals: FloatArray
+    pulls: FloatArray
+    clusters: tuple[Factor, ...]
+    absorbed: tuple[IntArray, ...]
+    groups: Factor | None
+    folds: IntArray
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -27,6 +64,7 @@ class Rows:
     weights: dict[str, FloatArray]
     propensity: dict[str, FloatArray]
     arms: Factor | None
+    scores: Scores | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +99,14 @@ class Record:
                 f"{member} needs the values by row, which remove_data() dropped. Fit again."
             )
         return self.rows
+
+    def require_scores(self, member: str) -> Scores:
+        scores = self.require_rows(member).scores
+        if scores is None:
+            raise UnavailableError(
+                f"{member} needs values that dcalreg 0.1 did not save with its results. Fit again."
+            )
+        return scores
 
     def lacks(self, what: str) -> UnavailableError:
         """The error for something that this model and method do not produce."""

@@ -14,6 +14,8 @@ from dcalreg.inference.covariance import repair_note
 from dcalreg.inference.distribution import check_alpha
 from dcalreg.results import frames
 from dcalreg.results.estimates import EffectEstimates
+from dcalreg.results.influential import most_influential
+from dcalreg.results.other_errors import with_other_errors
 from dcalreg.results.record import ModelNames, Record
 from dcalreg.results.statsmodels_advice import ADVICE
 from dcalreg.results.tables import for_stargazer
@@ -90,6 +92,70 @@ class DCalResults(EffectEstimates):
     def influence(self) -> pd.DataFrame:
         """Each row's influence value, shape (n, k). The estimation error is about their mean."""
         return frames.by_row(self._record, "influence")
+
+    @property
+    def resid(self) -> pd.Series:
+        """Each row's outcome less `fittedvalues`: the noise behind the standard errors."""
+        return frames.by_row(self._record, "resid").iloc[:, 0].rename(None)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Each row's fitted outcome, given its controls and the treatment that it has.
+
+        The controls' part is out of fold if the fit was cross-fitted. With instruments it is the
+        structural fit, as in two-stage least squares.
+        """
+        return frames.by_row(self._record, "fittedvalues").iloc[:, 0].rename(None)
+
+    def most_influential(
+        self, n: int = 5, *, effect: str | None = None, rows: bool = False
+    ) -> pd.DataFrame:
+        """The rows, or with clustered errors the clusters, that move each effect most.
+
+        Parameters
+        ----------
+        n : int
+            How many to list for each effect.
+        effect : str, optional
+            One entry of `params`. By default all, under an outer level if there are several.
+        rows : bool
+            List rows even if the errors are clustered.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the caller's labels, or by cluster. ``shift`` is about how the estimate would
+            change without that unit, also given in standard errors; it understates the change where
+            leverage is high, unless the fit's ``cov_type`` is "HC3" or "CR3". ``variance share`` is
+            the unit's part in the variance, and ``leverage share`` the part that it would have if
+            all residuals were of one size.
+        """
+        return most_influential(self._record, n, effect, rows)
+
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> DCalResults:
+        """The same estimates with other standard errors, from the stored influence values.
+
+        It warns if the folds did not keep the new clusters whole.
+
+        Parameters
+        ----------
+        cov_type : str
+            "HC0", "HC1", "cluster" or, in the linear models, "HAC" or "nonrobust". For "HC2", "HC3"
+            and "CR3", fit again.
+        use_t : bool, optional
+            As in ``fit``.
+        **kwargs
+            ``groups`` for "cluster"; ``maxlags`` and ``use_correction`` for "HAC".
+
+        Returns
+        -------
+        DCalResults
+        """
+        align = getattr(self._model, "_align_clusters", None)
+        record = with_other_errors(self._record, cov_type, use_t, kwargs, align)
+        return DCalResults(record, self._model)
 
     @property
     def nuisance(self) -> pd.DataFrame:
@@ -382,8 +448,8 @@ class DCalResults(EffectEstimates):
     def remove_data(self) -> DCalResults:
         """Drop the model's data and all values by row, in place, as statsmodels does.
 
-        No estimate changes. Only `influence`, `nuisance`, `weights`, `plot_overlap` and
-        `plot_weights` stop working.
+        No estimate changes. Only the members with a value for each row, their plots,
+        `most_influential` and `get_robustcov_results` stop working.
 
         Returns
         -------

@@ -25,7 +25,7 @@ _ADVICE = {
     ),
     "df_model": "len(results.params) counts the effects, and summary() the controls.",
     "get_margeff": "params are already effects on the outcome's own scale, whatever the family.",
-    "get_influence outlier_test": "For each row's influence on the effects, see influence.",
+    "get_influence outlier_test": "See most_influential(), or influence for every row.",
     "t_test_pairwise": 'Give t_test() the differences, as in t_test("a = b, a = c, b = c").',
     "load": "Use dcalreg.load(path).",
 }

@@ -29,8 +29,11 @@ def least_squares(sample: Sample) -> dict[str, tuple[float, float]]:
     correction = n / (n - basis.shape[1] - 1)
     if sample.cluster is not None:
         count = np.unique(sample.cluster).size
-        terms, correction = np.bincount(sample.cluster, terms), correction * count / (count - 1)
-    return dict.fromkeys(sample.truth, (estimate, np.sqrt(correction * terms @ terms)))
+        terms = np.bincount(sample.cluster, terms).astype(float)
+        correction *= count / (count - 1)
+    return dict.fromkeys(
+        sample.truth, (float(estimate), float(np.sqrt(correction * terms @ terms)))
+    )
 
 
 def _basis(columns: FloatArray, cutoff: float) -> FloatArray:

@@ -118,7 +118,10 @@ def _coef() -> list[Experiment]:
 
 
 def _ordinary() -> list[Experiment]:
-    fits = {"dcal": ModelFit(), "ols": scoring.FunctionFit(least_squares)}
+    fits: dict[str, scoring.Estimator] = {
+        "dcal": ModelFit(),
+        "ols": scoring.FunctionFit(least_squares),
+    }
     return [
         Experiment(Cell(design, n, p, name=name), fits, DRAWS)
         for name, (design, n, p) in ORDINARY.items()

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dcalreg import DCalResults
 from dcalreg.design.record import Factor
 from dcalreg.estimators.output import (
     Balance,
@@ -17,7 +18,7 @@ from dcalreg.estimators.output import (
     ReducedForm,
 )
 from dcalreg.inference.covariance import covariance_rule
-from dcalreg.results.build import build_results
+from dcalreg.results.build import build_record
 from dcalreg.results.description import Description
 
 DESCRIPTION = Description(
@@ -74,7 +75,8 @@ def wrap(
 ):
     n = len(fit.effects.influence)
     cov_type = cov_type or ("cluster" if clusters else "HC1")
-    rule = covariance_rule(cov_type, nobs=n, clusters=clusters, absorbed=absorbed, use_t=use_t)
+    codes = tuple(each.codes for each in absorbed)
+    rule = covariance_rule(cov_type, nobs=n, clusters=clusters, absorbed=codes, use_t=use_t)
     description = replace(
         DESCRIPTION,
         clusters=tuple((f.name, len(f.levels)) for f in clusters),
@@ -82,8 +84,8 @@ def wrap(
         **facts,
     )
     index = pd.RangeIndex(n) if index is None else index
-    return build_results(
-        fit=fit, description=description, rule=rule, index=index, arms=arms, model=None
+    return DCalResults(
+        build_record(fit=fit, description=description, rule=rule, index=index, arms=arms)
     )
 
 

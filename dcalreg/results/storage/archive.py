@@ -21,7 +21,8 @@ from dcalreg.results.record import Record
 from dcalreg.results.storage.codec import decode, encode
 
 _FORMAT = "dcalreg-results"
-_VERSION = 1
+# Version 2 only adds fields, so the records' defaults are the whole migration from version 1.
+_VERSION = 2
 _MANIFEST = "manifest.json"
 _RECORD = "result.json"
 # What zipfile, json, numpy and pandas raise on bytes that are not what they expect.
@@ -71,16 +72,17 @@ def write(record: Record, path: str | PathLike[str]) -> None:
 
 
 def _members(record: Record) -> dict[str, bytes]:
-    arrays: dict[str, bytes] = {}
+    # By content, so that an array which two records share is written once.
+    names: dict[bytes, str] = {}
 
     def store(array: NDArray[Any]) -> str:
-        name, buffer = f"arrays/{len(arrays)}.npy", io.BytesIO()
+        buffer = io.BytesIO()
         portable = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<"))
         np.save(buffer, portable, allow_pickle=False)
-        arrays[name] = buffer.getvalue()
-        return name
+        return names.setdefault(buffer.getvalue(), f"arrays/{len(names)}.npy")
 
-    members = {_RECORD: _json(encode(Record, record, store)), **arrays}
+    members = {_RECORD: _json(encode(Record, record, store))}
+    members |= {name: content for content, name in names.items()}
     manifest = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -136,5 +138,10 @@ def _check_shapes(record: Record) -> None:
     if (rows := record.rows) is not None:
         columns = [*rows.nuisance.values(), *rows.weights.values(), *rows.propensity.values()]
         expected += [(rows.influence, (n, k)), *((x, (n,)) for x in (rows.index, *columns))]
+        if (scores := rows.scores) is not None:
+            codes = [factor.codes for factor in scores.clusters]
+            by_row = (scores.outcome, scores.residuals, *scores.absorbed, *codes)
+            expected += [(x, (n, k)) for x in (scores.pulls, scores.effects.influence)]
+            expected += [(x, (n,)) for x in by_row]
     if any(array.shape != shape for array, shape in expected):
         raise ValueError("the sizes of its arrays do not agree")

@@ -64,8 +64,8 @@ def decode(kind: Any, tree: Any, fetch: Fetch) -> Any:
 
 
 def _required(optional: Any) -> Any:
-    (kind,) = (argument for argument in get_args(optional) if argument is not NoneType)
-    return kind
+    """The last type that is not None. A number or an array of them is stored as an array."""
+    return [argument for argument in get_args(optional) if argument is not NoneType][-1]
 
 
 def _item_types(kind: Any, length: int) -> tuple[Any, ...]:
