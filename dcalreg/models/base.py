@@ -23,9 +23,9 @@ from dcalreg.estimators.options import Calibration, FitOptions, Target
 from dcalreg.models import options as check
 from dcalreg.models.compatibility import ModelTraits, check_compatible
 from dcalreg.models.covariance import choose_covariance
-from dcalreg.models.describe import describe
-from dcalreg.models.run import Estimator, Run
-from dcalreg.models.splitting import plan_splits
+from dcalreg.models.fitting.describe import describe
+from dcalreg.models.fitting.run import Estimator, Run
+from dcalreg.models.fitting.splitting import plan_splits
 from dcalreg.models.variables import check_learner_kind
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule

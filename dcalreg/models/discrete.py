@@ -13,8 +13,8 @@ from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.models.base import Model
 from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.fitting.run import Estimator
 from dcalreg.models.options import Estimand, Family, Missing, check_choice
-from dcalreg.models.run import Estimator
 from dcalreg.models.variables import arm_variable, assignment_variable, outcome_family, take_rows
 from dcalreg.nuisance.links import LINKS
 

@@ -18,8 +18,8 @@ from dcalreg.estimators.plm import partially_linear
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.models.base import Model
 from dcalreg.models.compatibility import ModelTraits
+from dcalreg.models.fitting.run import Estimator
 from dcalreg.models.options import Missing, check_choice
-from dcalreg.models.run import Estimator
 from dcalreg.models.variables import fitted_link, has_two_values, read_learner, take_rows
 from dcalreg.nuisance.links import IDENTITY, LINKS
 from dcalreg.nuisance.local_columns import find_local_columns

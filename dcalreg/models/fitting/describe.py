@@ -5,7 +5,7 @@ import numpy as np
 from dcalreg.design import Design, Factor
 from dcalreg.estimators.options import FitOptions
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.run import Fitted
+from dcalreg.models.fitting.run import Fitted
 from dcalreg.results.description import Description
 
 _WIDE_COEF = (

@@ -13,11 +13,11 @@ from dcalreg.estimators.by_groups import join_groups
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution, Setting
-from dcalreg.models import checks
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.preparation import prepare
-from dcalreg.models.splitting import Block, SplitPlan, draw_splits
-from dcalreg.models.wild_values import wild_value_cautions
+from dcalreg.models.fitting import checks
+from dcalreg.models.fitting.preparation import prepare
+from dcalreg.models.fitting.splitting import Block, SplitPlan, draw_splits
+from dcalreg.models.fitting.wild_values import wild_value_cautions
 from dcalreg.nuisance.features import Features
 
 # Estimates on the given rows, for which the setting was made.

@@ -9,7 +9,7 @@ from dcalreg.estimators.least_squares import LeastSquares, residual_features
 from dcalreg.estimators.options import FitOptions
 from dcalreg.inference.fixed_effects import count_fixed_effects
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.splitting import Block, SplitPlan, choose_blocks, with_repeats
+from dcalreg.models.fitting.splitting import Block, SplitPlan, choose_blocks, with_repeats
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.local_columns import find_local_columns
 from dcalreg.nuisance.weak_directions import with_weak_directions
