@@ -18,12 +18,13 @@ def check_imbalance(setting: Setting, after: Sequence[FloatArray], outcome: Floa
     """``after`` has standardised differences by control; ``outcome`` is net of the effects."""
     features, gaps = setting.features, np.abs(after).max(axis=0)
     centred = outcome - features.mass @ outcome
-    if gaps.max(initial=0.0) <= _MUCH or not centred.any():
+    # Program 9 leaves the imbalance that its tolerance allows, and reports it itself.
+    if setting.options.calibration == "coef" or gaps.max(initial=0.0) <= _MUCH or not centred.any():
         return
     centred /= np.abs(centred).max()
     centred /= np.sqrt(features.mass @ centred**2)
     correlations = features.by_control(features.matrix.transpose_times(features.mass * centred))
-    by_chance = (1 + np.sqrt(2 * np.log(gaps.size))) / np.sqrt(features.effective_rows)
+    by_chance = max(3, 1 + np.sqrt(2 * np.log(gaps.size))) / np.sqrt(features.effective_rows)
     carried = gaps * np.abs(correlations) * (gaps > _MUCH) * (np.abs(correlations) > by_chance)
     worst = [j for j in np.argsort(-carried)[:3] if carried[j] > _MATTERS]
     if worst:

@@ -18,6 +18,9 @@ NOTHING_LEFT = 1e-7
 # How exactly an iterative solver absorbs.
 _ABSORBED_TO = 1e-9
 LARGEST_DENSE_COPY = 2**28
+_PROBES = 64
+_PROBED_ENTRIES = 2**20
+_MOST_REMOVED = 0.9
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,9 @@ class LeastSquares:
         The columns of the features whose coefficients saw all rows: the local and the unpenalised
         ones or, if there are few, all. None if only cross-fitting was used.
     n_charged
-        How many of these coefficients the small-sample correction counts, besides the unpenalised.
+        How many coefficients the local columns and the span have, besides the unpenalised ones.
+    n_absorbed
+        The fixed effects that the small-sample correction counts by itself.
     """
 
     n_spare: int
@@ -44,11 +49,36 @@ class LeastSquares:
     local: Span | None = None
     span: Span | None = None
     n_charged: int = 0
+    n_absorbed: int = 0
 
     def take_out(self, vectors: FloatArray) -> FloatArray:
         """Remove the fixed effects and the local columns from k vectors, shape (k, n)."""
         vectors = vectors if self.within is None else self.within(vectors)
         return vectors if self.local is None else self.local.residuals(vectors)
+
+    def cost(self, features: Features, representers: FloatArray) -> int:
+        """The coefficients to charge for in the errors of estimates with these representers.
+
+        In clusters a column can cost nothing, as a cluster's own dummy does, or many rows, as when
+        rows repeat. So the charge is the share of the clustered variance that the fit removes
+        (Young 2016), which random signs for the clusters measure.
+        """
+        if not features.clusters or (self.span is None and self.local is None):
+            return self.n_charged
+        n, mass, share = features.n_rows, features.mass, 0.0
+        scaled = representers / np.sqrt(representers**2 @ mass)[:, None]
+        # A fixed seed, as the probes stand in for a sum over the clusters.
+        generator, count = np.random.default_rng(0), int(np.clip(_PROBED_ENTRIES // n, 2, _PROBES))
+        for codes in features.clusters:
+            total = int(codes.max()) + 1
+            signs = generator.choice([-1.0, 1.0], (count, total))
+            probes = signs[:, codes] * scaled[np.arange(count) % len(scaled)]
+            left = self.take_out(probes)
+            left = left if self.span is None else self.span.residuals(left)
+            # The factor G / (G - 1) already makes up for one cluster's worth.
+            share = max(share, 1 - np.mean(left**2 @ mass) * total / max(total - 1, 1))
+        charged = round(n * min(share, _MOST_REMOVED)) - self.n_absorbed - features.n_free
+        return max(charged, 0)
 
     def hat(self, features: Features, regressors: FloatArray, cov_type: str) -> Hat:
         """The projection on all of this, the unpenalised controls and the given regressors."""

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from dcalreg.errors import DataError
 from dcalreg.estimators.arms.calibrated_mean import calibrated_means
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
 from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
 from dcalreg.estimators.linear.regression import LinearFit, fit_linear
 from dcalreg.estimators.linear.system import LinearSystem
-from dcalreg.estimators.rank import ReproducedError, dependencies
+from dcalreg.estimators.rank import dependencies
 from dcalreg.estimators.rivals.arb import arb_experiment
 from dcalreg.estimators.rivals.gformula import gformula_experiment
 from dcalreg.estimators.rivals.hdcbps import hdcbps_means
@@ -37,7 +38,10 @@ def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
     arms = experiment.arms
     dummies = (arms.codes == np.arange(1, len(arms.levels))[:, None]).astype(float)
     if dependencies(setting, dummies, dummies):
-        raise ReproducedError([arms.name])
+        raise DataError(
+            f"The controls determine who has each level of {arms.name!r}: it can be reproduced "
+            "from the controls, so the arms have no counterparts. Remove those that define it."
+        )
     if setting.options.calibration == "coef":
         return rotated_experiment(setting, experiment)
     return _METHODS[setting.options.method](setting, experiment)

@@ -51,7 +51,7 @@ def linear_estimates(
     influence = (errors[:, None] * multipliers * features.weights).reshape(len(names), -1).T
     second_moments = [(each * features.mass) @ each.T for each in (residuals, multipliers)]
     classical = np.kron(*second_moments) / features.n_rows
-    count = features.n_free + setting.least_squares.n_charged + len(multipliers)
+    count = features.n_free + setting.least_squares.cost(features, multipliers) + len(multipliers)
     return Estimates(names, coefficients, influence, count, classical)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from dcalreg._typing import FloatArray
+from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
 from dcalreg.estimators.setting import Setting
 from dcalreg.solvers.span import LARGEST_FACTORISED
@@ -50,14 +50,23 @@ def sees_every_control(setting: Setting) -> bool:
     return p <= min(_ROOM * setting.least_squares.n_spare, LARGEST_FACTORISED)
 
 
-def dependencies(setting: Setting, observed: FloatArray, within: FloatArray) -> list[list[int]]:
+def dependencies(
+    setting: Setting,
+    observed: FloatArray,
+    within: FloatArray,
+    kept_by_fits: BoolArray | bool = False,
+) -> list[list[int]]:
     """For each regressor that earlier ones and the controls reproduce, those involved, itself last.
 
     ``observed`` has the regressors as they came, shape (m, n), which shows their precision, and
-    ``within`` has them without the fixed effects.
+    ``within`` has them without the fixed effects. Where there are too many controls to check
+    against all, ``kept_by_fits`` marks the columns to try besides the unpenalised.
     """
     features, mass = setting.features, setting.features.mass
-    span = features.span if sees_every_control(setting) else features.span_of(features.free)
+    columns = features.free | kept_by_fits | sees_every_control(setting)
+    if columns.sum() > _ROOM * setting.least_squares.n_spare:
+        columns = features.free
+    span = features.span_of(columns)
     spread = _spreads(observed, mass)
     noise = np.array(
         [_rounding(*each) for each in zip(observed, spread, _spreads(within, mass), strict=True)]

@@ -146,7 +146,11 @@ def fit_lasso(
     """
     matrix, weights, link = features.matrix, features.weights, regression.link
     response = link.rescaled(regression.response)
-    folds, validation, loadings = split.folds, split.validation, 1.0 - features.free
+    folds, validation, free = split.folds, split.validation, features.free
+    if link.name != "identity" and not free.all():
+        # In a few rows the response may never vary, and then only a penalty keeps the fit finite.
+        free = free & ~features.local
+    loadings = 1.0 - free
     p, beside, clusters = loadings.size, regression.beside, features.clusters
     offset, rows = regression.offset, np.arange(weights.size)
     if beside is not None:
@@ -174,7 +178,7 @@ def fit_lasso(
     coef = fits.coef * (unit if link.name == "identity" else 1.0)
     coef[:, 0] += np.log(unit) if link.name == "log" else origin
     shared = features.local | (split.folds.count == 1)
-    kept = features.controls_kept(coef[:, :p])
+    kept = features.controls_kept(np.logical_or(coef[:, :p], features.free & ~free))
     coef[:, :p][:, shared] = coef[:, :p][:, shared].mean(axis=0)
     own_columns = shared & ~features.free & coef[:, :p].any(axis=0)
     labels = split.folds.labels

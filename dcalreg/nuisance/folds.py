@@ -73,19 +73,20 @@ def draw_folds(
 ) -> Folds:
     """Split the rows at random, spreading each stratum evenly and keeping each block whole.
 
-    Without blocks, the rows of each group in ``spread`` go to different folds as far as they can.
+    The rows or blocks of each group in ``spread`` go to different folds, as far as they can.
 
     Two crossed blockings cannot both be kept whole. Each is then split on its own, and a cell of
     the resulting grid learns only from rows that share neither of its blocks (Chiang, Kato, Ma
     and Sasaki 2022).
     """
     strata = _by_first_appearance(strata)
+    if spread is not None:
+        spread = generator.permutation(spread.max() + 1)[_by_first_appearance(spread)]
     if not blocks or count == 1:
-        if spread is not None:
-            spread = generator.permutation(spread.max() + 1)[_by_first_appearance(spread)]
-            strata = strata.astype(np.int64) * spread.size + spread
-        return Folds.from_labels(_deal(count, strata, generator))
-    sides = [_deal_blocks(count, strata, _by_first_appearance(b), generator) for b in blocks]
+        return Folds.from_labels(_deal(count, strata, generator, spread))
+    sides = [
+        _deal_blocks(count, strata, _by_first_appearance(b), generator, spread) for b in blocks
+    ]
     if len(sides) == 1:
         return Folds.from_labels(sides[0])
     cells, labels = np.unique(sides[0] * count + sides[1], return_inverse=True)
@@ -98,7 +99,11 @@ def consecutive_folds(count: int, n_rows: int, start: int) -> Folds:
     return Folds.from_labels((np.arange(n_rows) - start) % n_rows * count // n_rows)
 
 
-def _deal(count: int, strata: IntArray, generator: np.random.Generator) -> IntArray:
+def _deal(
+    count: int, strata: IntArray, generator: np.random.Generator, spread: IntArray | None
+) -> IntArray:
+    if spread is not None:
+        strata = strata.astype(np.int64) * (int(spread.max()) + 1) + spread
     shuffled = generator.permutation(strata.size)
     order = shuffled[np.argsort(strata[shuffled], kind="stable")]
     labels = np.empty(strata.size, dtype=np.intp)
@@ -107,13 +112,19 @@ def _deal(count: int, strata: IntArray, generator: np.random.Generator) -> IntAr
 
 
 def _deal_blocks(
-    count: int, strata: IntArray, block: IntArray, generator: np.random.Generator
+    count: int,
+    strata: IntArray,
+    block: IntArray,
+    generator: np.random.Generator,
+    spread: IntArray | None,
 ) -> IntArray:
     # A block counts towards the rarest stratum in it, which is the one a fold could lack.
     rarity = np.argsort(np.argsort(np.bincount(strata), kind="stable"))
     rarest = np.full(block.max() + 1, rarity.size)
     np.minimum.at(rarest, block, rarity[strata])
-    return _deal(count, rarest, generator)[block]
+    if spread is not None:
+        spread = spread[np.unique(block, return_index=True)[1]]
+    return _deal(count, rarest, generator, spread)[block]
 
 
 def _by_first_appearance(codes: IntArray) -> IntArray:

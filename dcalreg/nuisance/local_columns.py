@@ -26,14 +26,13 @@ _PROBED_GROUPS = 101
 
 @dataclass(frozen=True)
 class LocalColumns:
-    """Marks the local ``columns``, and for each grouping those that lie in one of its groups.
+    """Marks the local ``columns``.
 
     ``nested`` says for each grouping whether a factor among the controls is nested in it.
     ``many_groups`` says whether local columns set a good share of all rows apart.
     """
 
     columns: BoolArray
-    confined: tuple[BoolArray, ...]
     nested: tuple[bool, ...]
     many_groups: bool
 
@@ -62,8 +61,7 @@ def find_local_columns(matrix: Matrix, groupings: Sequence[IntArray], n_spare: i
         local &= local.sum() <= _UNAVOIDABLE * n_spare
     nested = tuple(share > _NESTED for share in covered[:-1])
     set_apart = max((np.unique(each[:, local].indices).size for each in supports), default=0)
-    confined = [local & each for each in confined]
-    return LocalColumns(local, tuple(confined), nested, set_apart > _NESTED * n)
+    return LocalColumns(local, nested, set_apart > _NESTED * n)
 
 
 def _support(matrix: Matrix, codes: IntArray) -> sparse.csc_array:

@@ -111,8 +111,10 @@ def test_curvature_is_found_where_it_is_and_its_residuals_leave_one_out():
     rows = np.flatnonzero(rng.random(600) < chance)
     noise = rng.normal(size=rows.size)
 
+    features = Features.standardise(index[:, None], np.zeros(1, bool), None)
+
     def found(residuals):
-        return find_curvature(chance, rows, ones, ones / 600, residuals[None])
+        return find_curvature(features, chance, rows, ones / 600, residuals[None])
 
     curved, straight = found(index[rows] ** 2 + noise), found(3 * index[rows] + noise)
     assert straight is None or straight.signals[0] < 0.05 * curved.signals[0]

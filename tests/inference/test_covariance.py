@@ -101,7 +101,10 @@ def test_an_effect_or_arm_in_few_of_many_clusters_is_flagged():
 @pytest.mark.parametrize(
     ("cov_type", "clusters", "error", "message"),
     [
-        ("HC3", [], OptionError, "must be one of"),
+        ("HC4", [], OptionError, "must be one of"),
+        ("robust", [], OptionError, "Did you mean 'HC1'"),
+        ("HC3", ["state"], OptionError, "'CR3' allows"),
+        ("CR3", ["state", "year"], OptionError, "in one way"),
         ("cluster", [], OptionError, "needs clusters"),
         ("HC1", ["state"], OptionError, "would ignore"),
         ("cluster", ["state", "year", "firm"], OptionError, "one or two ways"),

@@ -1,5 +1,7 @@
 """Cases in which another package, or a plain formula, knows the answer."""
 
+import warnings
+
 import doubleml
 import numpy as np
 import pyfixest
@@ -9,7 +11,7 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
-from dcalreg import DCal
+from dcalreg import DCal, FewClustersWarning
 
 CONTROLS = "x0 + x1 + x2"
 
@@ -63,11 +65,22 @@ def test_fixed_effects_match_pyfixest(frame, cluster, weights, instrumented):
 
 
 @pytest.mark.parametrize("absorb", [None, "year"])
-def test_groups_match_a_fully_interacted_regression(frame, absorb):
-    ours = DCal.from_formula("y ~ d | x0", frame, always=".", by="g", absorb=absorb).fit()
-    effects = "C(g):C(year)" if absorb else "C(g)"
-    peer = smf.ols(f"y ~ 0 + {effects} + d:g + x0:g", frame).fit(cov_type="HC1")
-    same(ours, peer.params[ours.params.index], peer.bse[ours.params.index])
+@pytest.mark.parametrize("errors", ["HC1", "HC3", "nonrobust", "cluster"])
+def test_each_group_is_its_own_regression(frame, absorb, errors):
+    data = frame.assign(small=frame.firm < 40)
+    groups = {"cluster": "firm"} if errors == "cluster" else {}
+    model = DCal.from_formula("y ~ d | x0", data, always=".", by="small", absorb=absorb, **groups)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FewClustersWarning)
+        ours = model.fit(cov_type=errors, use_t=True)
+    for name, (_, part) in zip(ours.params.index, data.groupby("small"), strict=True):
+        if absorb and errors == "HC3" and part.year.value_counts().min() == 1:
+            continue  # statsmodels divides by zero where a row has a dummy to itself
+        keywords = {"groups": part.firm} if groups else None
+        formula = "y ~ d + x0" + (" + C(year)" if absorb else "")
+        peer = smf.ols(formula, part).fit(cov_type=errors, cov_kwds=keywords, use_t=True)
+        assert_allclose(ours.conf_int().loc[name], peer.conf_int().loc["d"], rtol=1e-6)
+        assert_allclose(ours.t_test(f"`{name}` = 0.4").pvalue, peer.t_test("d = 0.4").pvalue, 1e-5)
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att", "atu"])

@@ -43,6 +43,6 @@ def noise_of(setting: Setting, experiment: Experiment, fit: ExperimentFit) -> No
         change = setting.for_errors(residuals, np.vstack(own)) - residuals
         influence = influence + np.array(representers)[:, None] * features.weights * change
     count = len(columns) * features.n_free + int((columns & ~features.free).sum())
-    return Noise(
-        np.array(representers), residuals, influence, count + setting.least_squares.n_charged
-    )
+    stacked = np.array(representers)
+    count += setting.least_squares.cost(features, stacked - stacked.mean(axis=0))
+    return Noise(stacked, residuals, influence, count)

@@ -15,7 +15,7 @@ from dcalreg.errors import OverlapWarning
 from dcalreg.estimators.linear.system import LinearSystem, separation
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
-from dcalreg.estimators.rank import ReproducedError, sees_every_control
+from dcalreg.estimators.rank import ReproducedError, dependencies, sees_every_control
 from dcalreg.estimators.setting import Setting, Variable, report_program
 from dcalreg.nuisance.crossfit import Prediction, Regression
 from dcalreg.nuisance.features import Features
@@ -79,6 +79,8 @@ def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
     fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))
     outcomes = system.outcome_values - outcome_means
     regressors = system.regressor_values - regressor_means
+    if system.regressors[1:] and not sees_every_control(setting):
+        _check_selected(setting, system, predictions[len(outcomes) :])
     check_variation(setting, system, regressors)
 
     corrections: FloatArray = np.zeros_like(outcomes)
@@ -204,6 +206,16 @@ def check_variation(setting: Setting, system: LinearSystem, residuals: FloatArra
             OverlapWarning,
             "poor overlap",
         )
+
+
+def _check_selected(setting: Setting, system: LinearSystem, predictions: list[Prediction]) -> None:
+    """Among many controls, a combination of regressors may be one of the few that fits keep."""
+    selected = [each.selected >= 0.5 for each in predictions if each.selected is not None]
+    if selected:
+        columns = np.r_[np.any(selected, axis=0), True][setting.features.control]
+        values = system.regressor_values
+        for found in dependencies(setting, values, values, columns):
+            raise ReproducedError([system.regressors[j].name for j in found])
 
 
 def _initial_coefficients(

@@ -32,7 +32,7 @@ def hdcbps_means(features: Features, arm: Arm, options: FitOptions, splits: Spli
     kept = features.free.copy()
     for outcome in arm.outcomes:
         if outcome.selected is not None:
-            kept |= outcome.selected[features.control] >= 0.5
+            kept[1:] |= outcome.selected[features.control[1:]] >= 0.5
     tests, rows = features.matrix.take_columns(np.flatnonzero(kept)), np.flatnonzero(arm.members)
     mass = features.mass / (features.mass @ arm.target)
 

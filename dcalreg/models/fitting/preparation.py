@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcalreg._typing import BoolArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.estimators.least_squares import LeastSquares, residual_features
 from dcalreg.estimators.options import FitOptions
-from dcalreg.inference.fixed_effects import count_fixed_effects
+from dcalreg.inference.fixed_effects import count_fixed_effects, is_nested
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.fitting.splitting import Block, SplitPlan, choose_blocks, with_repeats
 from dcalreg.nuisance.features import Features
@@ -33,6 +33,7 @@ class Prepared:
 
 def prepare(
     features: Features,
+    outcome: FloatArray,
     clusters: list[Block],
     absorbed: list[Block],
     plan: SplitPlan,
@@ -46,6 +47,7 @@ def prepare(
         features.n_rows - count_fixed_effects(factors, ()),
         factors,
         Within(factors, features.weights) if factors else None,
+        n_absorbed=count_fixed_effects(factors, features.clusters),
     )
     notes = []
     if plan.labels is not None and len(plan.blocks) > len(clusters):
@@ -56,17 +58,16 @@ def prepare(
                 "is absorbed. Keep them whole, or the lasso may overfit."
             )
 
-    groupings = [*features.clusters, *(codes for _, codes in plan.blocks)]
+    groupings = [codes for _, codes in plan.blocks]
     given = [] if plan.labels is None else [plan.labels[:, 0]]
     found = find_local_columns(features.matrix, [*groupings, *given], fitted.n_spare)
     # Least squares on every column needs no help, and the rival methods have no such step.
     is_least_squares = traits.linear and plan.n_folds == 1 and not penalised
     local = found.columns & (_has_least_squares_step(options) and not is_least_squares)
-    in_one_cluster = local & np.any(found.confined[: len(clusters)], axis=0)
     features = replace(features, local=local)
     if absorbed:
         features = residual_features(features, fitted)
-    n_local = n_uncharged = 0
+    n_local = 0
     if local.any():
         notes.append(
             f"{local.sum():,} control(s) vary in only a few rows or clusters, so least squares "
@@ -74,7 +75,6 @@ def prepare(
         )
         span = features.span_of(_with_intercept(local))
         n_local = span.rank - 1
-        n_uncharged = min(int(in_one_cluster.sum()), n_local)
         fitted = replace(fitted, n_spare=fitted.n_spare - n_local)
         if traits.linear:
             fitted = replace(fitted, local=span)
@@ -82,10 +82,9 @@ def prepare(
         rest = features.take_columns(np.flatnonzero(~local))
         features = residual_features(rest, replace(fitted, within=None))
         fitted = replace(fitted, n_charged=n_local)
-    elif any(found.nested[len(clusters) : len(groupings)]) and plan.labels is None:
-        nested = found.nested[len(clusters) : len(groupings)]
-        name, spread = plan.blocks[nested.index(True)]
-        plan = replace(plan, blocks=(), spread=spread)
+    elif any(found.nested) and plan.labels is None:
+        name, spread = plan.blocks[found.nested.index(True)]
+        plan = replace(plan, blocks=_copies(features, outcome, name, spread), spread=spread)
         if plan.n_folds > 1 or penalised:
             notes.append(f"Some controls are nested in {name!r}, so the folds split its groups.")
 
@@ -96,10 +95,21 @@ def prepare(
         span = features.span_of(features.local | features.free | plan.unsplit)
         n_charged = fitted.n_charged + span.rank - features.n_free
         fitted = replace(fitted, span=span, n_charged=n_charged)
-    fitted = replace(fitted, n_charged=max(fitted.n_charged - n_uncharged, 0))
     return Prepared(
         features, fitted, with_repeats(plan, options, features) if penalised else plan, notes
     )
+
+
+def _copies(
+    features: Features, outcome: FloatArray, name: str, groups: IntArray
+) -> tuple[Block, ...]:
+    """Rows that repeat one another within a group, which must share a fold even so."""
+    mixture = np.random.default_rng(0).random(features.local.size) * ~features.local
+    keys = np.column_stack([outcome, features.matrix.times(mixture).round(9)])
+    codes = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    # Rows that also repeat across groups, as discrete data do, are alike by chance.
+    repeated = groups.max() < codes.max() < codes.size - 1 and is_nested(codes, groups)
+    return ((name, codes),) if repeated else ()
 
 
 def _with_intercept(columns: BoolArray) -> BoolArray:

@@ -68,7 +68,12 @@ class Run:
                 folds[groups.codes == code] = part.folds[:, : folds.shape[1]]
         raised = [(label, each) for label, part in parts.items() for each in part.cautions]
         cautions = checks.one_for_each_cause(raised)
-        notes = [(label, Caution(n)) for label, part in parts.items() for n in part.notes]
+        notes = [
+            # Notes that differ only in their counts are one note.
+            (label, Caution(note, cause=note.lstrip("0123456789,")))
+            for label, part in parts.items()
+            for note in part.notes
+        ]
         return Fitted(
             fit,
             [plan for part in parts.values() for plan in part.plans],
@@ -88,7 +93,10 @@ class Run:
             plan = replace(plan, labels=plan.labels[rows])
         penalised = not features.free.all() and options.penalty != 0
         absorbed = on_rows(self.design.absorbed)
-        ready = prepare(features, clusters, absorbed, plan, options, self.traits, penalised)
+        outcome = self.design.outcome[rows]
+        ready = prepare(
+            features, outcome, clusters, absorbed, plan, options, self.traits, penalised
+        )
         setting = Setting(
             ready.features,
             options,

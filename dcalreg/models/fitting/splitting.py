@@ -101,7 +101,7 @@ def with_repeats(plan: SplitPlan, options: FitOptions, features: Features) -> Sp
     if options.calibration != "weights":
         return plan
     n, p = features.matrix.shape
-    sizes = [np.bincount(codes).astype(float) for codes in features.clusters]
+    sizes = [np.bincount(codes).astype(float) for _, codes in plan.blocks if features.clusters]
     units = min((n**2 / (each @ each) for each in sizes), default=n)
     affordable = _ENTRIES_IN_ALL_REPEATS / (n * p * plan.n_folds ** max(len(plan.blocks), 1))
     if len(plan.blocks) > 1:
@@ -118,7 +118,8 @@ def draw_splits(
     strata = np.zeros(n_rows, dtype=np.int8) if arms is None else arms.codes
     blocks = tuple(codes for _, codes in plan.blocks)
     validates = penalised and options.penalty in ("cv", "cv1se")
-    _check_enough(plan, strata, arms, max(plan.n_folds, 3 if validates else 2))
+    checked = replace(plan, n_folds=_FOLDS) if plan.unsplit else plan
+    _check_enough(checked, strata, arms, max(checked.n_folds, 3 if validates else 2))
 
     def draw(count: int, repeat: int) -> Folds:
         if options.cov_type == "HAC":

@@ -13,9 +13,9 @@ from dcalreg.solvers.matrix import DenseMatrix
 
 # A value is wild if it is this many times further from the median than the rest. At the smaller
 # gap, the residuals must also show, by this many errors, that the control no longer does its job.
-_WILD = 30.0
+_WILD = 25.0
 _SUSPECT = 10.0
-_CLEAR = 4.0
+_CLEAR = 3.0
 # No standardised column is searched that stays within this.
 _FAR = 5.0
 _FEWEST_OTHERS = 20

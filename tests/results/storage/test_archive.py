@@ -197,8 +197,8 @@ def test_an_edited_file_fails_its_checksum(path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, lambda manifest, members: manifest.update(version=2, written_by="9.0"))
-    with pytest.raises(StorageError, match=r"version 2, from dcalreg 9\.0.*Upgrade"):
+    rewrite(path, lambda manifest, members: manifest.update(version=3, written_by="9.0"))
+    with pytest.raises(StorageError, match=r"version 3, from dcalreg 9\.0.*Upgrade"):
         load(path)
 
 
