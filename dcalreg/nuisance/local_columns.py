@@ -15,7 +15,7 @@ from dcalreg.solvers.matrix import Matrix, SparseMatrix
 
 # A column is local if it varies in at most this many groups, and this share of them.
 _FEW_GROUPS = 20
-_SMALL_SHARE = 0.2
+_SMALL_SHARE = 0.1
 # The share of the rows that least squares may spend on them; the second, if no fit could see them.
 _AFFORDABLE = 0.55
 _UNAVOIDABLE = 0.9

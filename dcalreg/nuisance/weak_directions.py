@@ -65,7 +65,9 @@ def _directions(features: Features, columns: IntArray) -> Iterator[tuple[int, Fl
     positions = columns
     found: dict[int, FloatArray] = {}
     for _ in range(_PASSES):
-        combinations, weak = _weak_combinations(matrix.gram(mass, positions))
+        combinations, weak = _weak_combinations(
+            matrix.gram(mass, positions), features.effective_rows
+        )
         if not weak.size:
             break
         involved = np.flatnonzero(combinations.any(axis=0))
@@ -84,7 +86,7 @@ def _directions(features: Features, columns: IntArray) -> Iterator[tuple[int, Fl
     return ((column, values) for column, values in sorted(found.items()) if values.any())
 
 
-def _weak_combinations(gram: FloatArray) -> tuple[FloatArray, IntArray]:
+def _weak_combinations(gram: FloatArray, n_rows: float) -> tuple[FloatArray, IntArray]:
     """The weak columns, and for each the combination that is its residual on earlier ones."""
     identity = np.eye(len(gram))
     ridged = gram + _RIDGE * identity
@@ -95,11 +97,15 @@ def _weak_combinations(gram: FloatArray) -> tuple[FloatArray, IntArray]:
         factor = linalg.cholesky(ridged, lower=True)
     # Row j makes column j's residual, with variance one.
     whitening = linalg.lapack.dtrtri(factor, lower=True)[0]
-    weak = np.flatnonzero(((whitening**2).sum(axis=1) > 1 / WEAK) & (gram.diagonal() > 0.5))
+    takes_part = np.abs(whitening) > _TAKES_PART
+    # Chance alone lowers the least variance among k columns so far (Marchenko and Pastur).
+    by_chance = np.maximum(1 - np.sqrt(takes_part.sum(axis=1) / n_rows), 0.1) ** 2
+    is_weak = WEAK * by_chance * (whitening**2).sum(axis=1) > 1
+    weak = np.flatnonzero(is_weak & (gram.diagonal() > 0.5))
     combinations = identity[weak]
     for row, column in zip(combinations, weak, strict=True):
         # Chance correlations with unrelated columns would make the direction depend on them all.
-        partners = np.flatnonzero(np.abs(whitening[column, :column]) > _TAKES_PART)
+        partners = np.flatnonzero(takes_part[column, :column])
         row[partners] = -np.linalg.solve(ridged[np.ix_(partners, partners)], gram[partners, column])
     return combinations, weak
 
