@@ -135,7 +135,7 @@ class Model(ABC):
             fitted within arms needs a column for each arm, baseline first.
         n_folds
             The number of cross-fitting folds: by default 5, or 1 (all rows) if nothing is
-            penalised or there are five rows for each control.
+            penalised or the controls are few.
         folds
             Each row's fold, shape (n,) or (n, n_rep), in place of random ones.
         n_rep

@@ -18,6 +18,8 @@ from dcalreg.solvers.within import Within
 
 # With this many rows, and clusters, for each control, a fit hardly follows its own rows' noise.
 _UNITS_PER_CONTROL = 5
+# Arms divide the rows among them.
+_ROWS_PER_CONTROL_IN_ARMS = 10
 _LARGEST_DENSE_REST = 2**25
 
 
@@ -88,7 +90,7 @@ def prepare(
         if plan.n_folds > 1 or penalised:
             notes.append(f"Some controls are nested in {name!r}, so the folds split its groups.")
 
-    if penalised and _may_go_unsplit(options) and _has_few_controls(features, fitted, plan):
+    if penalised and _may_go_unsplit(options) and _has_few_controls(features, fitted, plan, traits):
         plan = replace(plan, n_folds=1, unsplit=True)
     features = with_weak_directions(features)
     if plan.unsplit or features.local.any():
@@ -141,10 +143,13 @@ def _may_go_unsplit(options: FitOptions) -> bool:
     )
 
 
-def _has_few_controls(features: Features, fitted: LeastSquares, plan: SplitPlan) -> bool:
+def _has_few_controls(
+    features: Features, fitted: LeastSquares, plan: SplitPlan, traits: ModelTraits
+) -> bool:
     """Among clusters, a control counts by the share of its variance that lies between them."""
     counted = ~features.local & ~features.derived
-    if _UNITS_PER_CONTROL * counted.sum() > fitted.n_spare:
+    rows_each = _UNITS_PER_CONTROL if traits.linear else _ROWS_PER_CONTROL_IN_ARMS
+    if rows_each * counted.sum() > fitted.n_spare:
         return False
     for codes in features.clusters if plan.spread is None else ():
         totals = np.bincount(codes, features.mass)
