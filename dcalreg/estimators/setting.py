@@ -89,6 +89,8 @@ class Setting:
             )
         weights = self.features.weights * (True if regression.rows is None else regression.rows)
         mean = prediction.mean if mean is None else mean
+        if np.any(prediction.drift):
+            mean = regression.link.mean(regression.link.index(mean) + prediction.drift)
         loss = regression.link.score(mean, regression.response, weights)
         if regression.link.name == "identity" and regression.option == "outcome_learner":
             spread = np.sqrt(np.cov(regression.response, aweights=weights))

@@ -10,7 +10,7 @@ from dcalreg._parallel import Workers
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
-from dcalreg.nuisance.folds import Split
+from dcalreg.nuisance.folds import Folds, Split
 from dcalreg.nuisance.lasso import PenaltyRule, fit_folds
 from dcalreg.nuisance.learners import check_learner, predict_fold
 from dcalreg.nuisance.links import Link
@@ -52,7 +52,8 @@ class Prediction:
     """A regression's out-of-fold fit.
 
     ``selected`` is how often each control was kept, and ``own_columns`` marks the penalised columns
-    whose coefficients were learnt from the rows that they predict.
+    whose coefficients were learnt from the rows that they predict. For a fit on all rows,
+    ``drift`` is how each row's index moves when the folds that chose the penalty hold it out.
     """
 
     regression: Regression
@@ -63,6 +64,7 @@ class Prediction:
     selected: FloatArray | None = None
     converged: bool = True
     own_columns: BoolArray | None = None
+    drift: FloatArray | float = 0.0
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class LassoFit:
     own_columns: BoolArray
     level: float
     converged: bool
+    drift: FloatArray
 
 
 @dataclass(frozen=True)
@@ -175,21 +178,30 @@ def fit_lasso(
         origin, unit = mean, reach * spread or 1.0
     problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio, shift)
     fits = fit_folds(problem, weights, folds, rule, validation, clusters)
-    coef = fits.coef * (unit if link.name == "identity" else 1.0)
+    scale = unit if link.name == "identity" else 1.0
+    coef, drift = fits.coef * scale, np.zeros(features.n_rows)
+    if fits.validated is not None and split.validation is not None:
+        drift = _by_fold(features, scale * (fits.validated - fits.coef)[:, :p], split.validation)
     coef[:, 0] += np.log(unit) if link.name == "log" else origin
     shared = features.local | (split.folds.count == 1)
     kept = features.controls_kept(np.logical_or(coef[:, :p], features.free & ~free))
     coef[:, :p][:, shared] = coef[:, :p][:, shared].mean(axis=0)
     own_columns = shared & ~features.free & coef[:, :p].any(axis=0)
-    labels = split.folds.labels
-    index = np.take_along_axis(features.matrix.times(coef[:, :p]), labels[None], axis=0)[0]
+    index = _by_fold(features, coef[:, :p], split.folds)
     if offset is not None:
         index += offset
     if link.name == "log":
         # One held-out row with extreme controls must not predict an astronomical count.
         index = np.minimum(index, np.log(10 * response.max()))
-    beside = coef[:, p:].T[:, labels]
-    return LassoFit(index, beside, coef[:, :p], kept, own_columns, fits.level, fits.converged)
+    beside = coef[:, p:].T[:, split.folds.labels]
+    return LassoFit(
+        index, beside, coef[:, :p], kept, own_columns, fits.level, fits.converged, drift
+    )
+
+
+def _by_fold(features: Features, coef: FloatArray, folds: Folds) -> FloatArray:
+    """Each row's index under its own fold's coefficients."""
+    return np.take_along_axis(features.matrix.times(coef), folds.labels[None], axis=0)[0]
 
 
 def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:
@@ -204,6 +216,7 @@ def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: flo
         np.concatenate([fit.kept for fit in fits]).mean(axis=0),
         all(fit.converged for fit in fits),
         np.mean([fit.own_columns for fit in fits], axis=0) >= 0.5,
+        np.mean([fit.drift for fit in fits], axis=0),
     )
 
 

@@ -27,11 +27,15 @@ _ABOVE_NOISE = 4.0
 
 @dataclass(frozen=True)
 class FoldFits:
-    """Each fold's coefficients, shape (K, p), and the penalty level behind them."""
+    """Each fold's coefficients, shape (K, p), and the penalty level behind them.
+
+    ``validated`` has the coefficients of the separate folds that chose the level, if any did.
+    """
 
     coef: FloatArray
     level: float
     converged: bool
+    validated: FloatArray | None = None
 
 
 def fit_folds(
@@ -57,7 +61,7 @@ def fit_folds(
         ]
         return _collect([fit for fit, _ in fits], float(np.mean([level for _, level in fits])))
 
-    rows = _Rows.of(problem, weights, folds)
+    rows, validated = _Rows.of(problem, weights, folds), None
     if not isinstance(rule, str):
         level, starts = rule, [None] * folds.count
     elif validation is None:
@@ -65,9 +69,9 @@ def fit_folds(
         starts = list(coef)
     else:
         level, coef = _cross_validate(_Rows.of(problem, weights, validation), rule, min(sizes))
-        starts = [coef[0]] * folds.count
+        starts, validated = [coef[0]] * folds.count, coef
     solutions = [rows.problem.solve(w, level, s) for w, s in zip(rows.train, starts, strict=True)]
-    return _collect(solutions, level)
+    return replace(_collect(solutions, level), validated=validated)
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,8 @@ def predict_from_pooled(
     for place, fit in enumerate(own):
         if common := pooled.get(place % len(by_arm[0])):
             assert fit.selected is not None and common.selected is not None
-            own[place] = replace(fit, selected=np.maximum(fit.selected, common.selected))
+            selected = np.maximum(fit.selected, common.selected)
+            own[place] = replace(fit, selected=selected, drift=fit.drift + common.drift)
     return [*first[: len(others)], *own]
 
 
