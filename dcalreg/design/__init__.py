@@ -1,8 +1,8 @@
 """Formulas and frames in, float arrays with names out. The only reader of user data."""
 
 from dcalreg.design.alignment import align_clusters, align_rows
-from dcalreg.design.arrays import design_from_arrays
-from dcalreg.design.formula import caller_context, design_from_formula
+from dcalreg.design.from_arrays import design_from_arrays
+from dcalreg.design.from_formula import caller_context, design_from_formula
 from dcalreg.design.record import Columns, Design, Factor
 from dcalreg.design.roles import Roles
 

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from dcalreg.design.assembly import check_not_arms
-from dcalreg.design.containers import as_columns, check_index, index_of
-from dcalreg.design.groupings import as_factor, part_name
+from dcalreg.design.formulas.groupings import as_factor, part_name
+from dcalreg.design.frames.containers import as_columns, check_index, index_of
+from dcalreg.design.frames.variables import Variable, check_finite, read_variable
 from dcalreg.design.messages import count, quote
 from dcalreg.design.record import Design, Factor
 from dcalreg.design.roles import split_option
-from dcalreg.design.variables import Variable, check_finite, read_variable
 from dcalreg.errors import DataError, OptionError
 
 

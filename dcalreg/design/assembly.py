@@ -5,19 +5,19 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from dcalreg.design.controls import build_controls
-from dcalreg.design.effects import read_effects, read_outcome
-from dcalreg.design.evaluation import Evaluator
-from dcalreg.design.groupings import as_factor
+from dcalreg.design.formulas.evaluation import Evaluator
+from dcalreg.design.formulas.groupings import as_factor
+from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.rows import choose_rows
+from dcalreg.design.frames.variables import Variable
+from dcalreg.design.matrices.controls import build_controls
+from dcalreg.design.matrices.effects import read_effects, read_outcome
+from dcalreg.design.matrices.screening import screen
 from dcalreg.design.messages import Notes, quote
-from dcalreg.design.plan import Plan
 from dcalreg.design.record import Design, Factor
 from dcalreg.design.roles import Roles
-from dcalreg.design.rows import choose_rows
-from dcalreg.design.scope import Scope
-from dcalreg.design.screening import screen
-from dcalreg.design.terms import Atom
-from dcalreg.design.variables import Variable
 from dcalreg.errors import DataError
 
 

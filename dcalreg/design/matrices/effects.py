@@ -6,7 +6,13 @@ from typing import Any
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.design.coding import (
+from dcalreg.design.formulas.evaluation import Evaluator, Value
+from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.scope import Matrix
+from dcalreg.design.formulas.terms import Atom, Term
+from dcalreg.design.frames.variables import Variable, check_finite, is_number
+from dcalreg.design.limits import MAX_ARMS, check_size
+from dcalreg.design.matrices.blocks import (
     Coded,
     Coder,
     declared_base,
@@ -14,14 +20,8 @@ from dcalreg.design.coding import (
     indicators,
     is_treatment_coding,
 )
-from dcalreg.design.evaluation import Evaluator, Value
-from dcalreg.design.limits import MAX_ARMS, check_size
 from dcalreg.design.messages import Notes, listing, quote, spelled
-from dcalreg.design.plan import Plan
 from dcalreg.design.record import Columns, Factor
-from dcalreg.design.scope import Matrix
-from dcalreg.design.terms import Atom, Term
-from dcalreg.design.variables import Variable, check_finite, is_number
 from dcalreg.errors import DataError, FormulaError, OptionError
 
 _NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}

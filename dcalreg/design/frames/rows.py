@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcalreg._typing import BoolArray
+from dcalreg.design.frames.text import check_not_numbers
+from dcalreg.design.frames.variables import Variable, check_finite
 from dcalreg.design.messages import Notes, count, join_some, quote
-from dcalreg.design.text import check_not_numbers
-from dcalreg.design.variables import Variable, check_finite
 from dcalreg.errors import DataError
 
 MANY_DROPPED = 0.1

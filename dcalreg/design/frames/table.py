@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import FloatArray
-from dcalreg.design.containers import check_index, index_of
+from dcalreg.design.frames.containers import check_index, index_of
 from dcalreg.design.messages import listing, quote, spelled
 from dcalreg.errors import DataError, FormulaError
 

@@ -6,11 +6,11 @@ from collections import Counter
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.design.controls import Controls
-from dcalreg.design.copies import Profile, make_probes
-from dcalreg.design.effects import Effects
+from dcalreg.design.frames.variables import LARGEST, check_finite, label
+from dcalreg.design.matrices.controls import Controls
+from dcalreg.design.matrices.copies import Profile, make_probes
+from dcalreg.design.matrices.effects import Effects
 from dcalreg.design.messages import Notes, count, join_some, listing, quote, spelled
-from dcalreg.design.variables import LARGEST, check_finite, label
 from dcalreg.errors import DataError
 
 _ID_NAME = re.compile(

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from dcalreg.design.frames.variables import Variable, is_number
 from dcalreg.design.messages import Notes, count, listing, quote, spelled
-from dcalreg.design.variables import Variable, is_number
 from dcalreg.errors import DataError
 
 _MARKER = re.compile(

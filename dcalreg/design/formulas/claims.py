@@ -1,9 +1,9 @@
 """Which role each variable of a formula has, and so what is left for ``.``."""
 
-from dcalreg.design.groupings import option_columns
+from dcalreg.design.formulas.groupings import option_columns
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom, Term, collect, term_name
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.scope import Scope
-from dcalreg.design.terms import Atom, Term, collect, term_name
 from dcalreg.errors import FormulaError, FormulaWarning
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from scipy import sparse
 
-from dcalreg.design.terms import Atom, Term
+from dcalreg.design.formulas.terms import Atom, Term
 
 
 @dataclass(frozen=True)

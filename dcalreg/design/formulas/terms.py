@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from dcalreg.design.formulas.syntax import SPELLING, Token, symbol
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.syntax import SPELLING, Token, symbol
-from dcalreg.design.table import Table
 from dcalreg.errors import FormulaError, FormulaWarning
 
 

@@ -8,11 +8,11 @@ from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.design import limits
-from dcalreg.design.coding import Block, Coder
-from dcalreg.design.evaluation import Evaluator, Value
-from dcalreg.design.plan import Plan
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom
+from dcalreg.design.formulas.evaluation import Evaluator, Value
+from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.table import Table
+from dcalreg.design.matrices.blocks import Block, Coder
 
 # A plain numeric column is its name: it goes from the frame to the matrix in bulk.
 Piece = str | Block

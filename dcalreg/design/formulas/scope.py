@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.design.containers import as_columns, as_series, index_of, library_of
-from dcalreg.design.expressions import Expression, read_expression
+from dcalreg.design.formulas.expressions import Expression, read_expression
+from dcalreg.design.formulas.syntax import Token
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.containers import as_columns, as_series, index_of, library_of
+from dcalreg.design.frames.table import Table
+from dcalreg.design.frames.variables import Variable, read_variable
 from dcalreg.design.messages import quote
-from dcalreg.design.syntax import Token
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom
-from dcalreg.design.variables import Variable, read_variable
 from dcalreg.errors import DataError, FormulaError
 
 

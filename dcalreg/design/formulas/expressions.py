@@ -9,10 +9,10 @@ from typing import Any
 
 import pandas as pd
 
+from dcalreg.design.formulas.functions import OPERATIONS, OWN_FUNCTIONS, transforms
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import MAX_CODE_DEPTH
 from dcalreg.design.messages import quote, spelled
-from dcalreg.design.operations import OPERATIONS, OWN_FUNCTIONS, transforms
-from dcalreg.design.table import Table
 from dcalreg.errors import FormulaError
 
 _STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.design.evaluation import Value
+from dcalreg.design.formulas.evaluation import Value
+from dcalreg.design.formulas.scope import Matrix
+from dcalreg.design.formulas.terms import Atom, Term, term_name
+from dcalreg.design.frames.variables import Variable, label
 from dcalreg.design.limits import MAX_FACTORS_IN_TERM, check_size
 from dcalreg.design.messages import listing, quote
-from dcalreg.design.scope import Matrix
-from dcalreg.design.terms import Atom, Term, term_name
-from dcalreg.design.variables import Variable, label
 from dcalreg.errors import FormulaError
 
 

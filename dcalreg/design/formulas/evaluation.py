@@ -7,14 +7,20 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray
-from dcalreg.design import text
-from dcalreg.design.containers import as_columns, as_series, check_index, index_of
-from dcalreg.design.expressions import Expression
+from dcalreg.design.formulas.expressions import Expression
+from dcalreg.design.formulas.functions import DeclaredFactor
+from dcalreg.design.formulas.scope import Matrix, Scope
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames import text
+from dcalreg.design.frames.containers import as_columns, as_series, check_index, index_of
+from dcalreg.design.frames.variables import (
+    Variable,
+    check_codes,
+    check_finite,
+    not_finite,
+    read_variable,
+)
 from dcalreg.design.messages import Notes, count, listing, quote
-from dcalreg.design.operations import DeclaredFactor
-from dcalreg.design.scope import Matrix, Scope
-from dcalreg.design.terms import Atom
-from dcalreg.design.variables import Variable, check_codes, check_finite, not_finite, read_variable
 from dcalreg.errors import DataError, FormulaError
 
 

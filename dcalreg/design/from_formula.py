@@ -9,17 +9,17 @@ from types import FrameType
 from typing import Any
 
 from dcalreg.design.assembly import assemble
-from dcalreg.design.claims import Claims
-from dcalreg.design.containers import as_frame
-from dcalreg.design.groupings import option_atoms
+from dcalreg.design.formulas.claims import Claims
+from dcalreg.design.formulas.groupings import option_atoms
+from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.syntax import SPELLING, Token, split_formula, symbol, tokenize
+from dcalreg.design.formulas.terms import Atom, Term, TermReader, collect
+from dcalreg.design.frames.containers import as_frame
+from dcalreg.design.frames.table import Table
 from dcalreg.design.messages import Notes, quote
-from dcalreg.design.plan import Plan
 from dcalreg.design.record import Design
 from dcalreg.design.roles import Roles, always_items
-from dcalreg.design.scope import Scope
-from dcalreg.design.syntax import SPELLING, Token, split_formula, symbol, tokenize
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom, Term, TermReader, collect
 from dcalreg.errors import FormulaError, OptionError
 
 

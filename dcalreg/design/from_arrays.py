@@ -7,17 +7,17 @@ import pandas as pd
 from scipy import sparse
 
 from dcalreg.design.assembly import assemble
-from dcalreg.design.claims import two_roles
-from dcalreg.design.containers import as_columns, as_frame, index_of, is_frame
-from dcalreg.design.groupings import option_atoms
+from dcalreg.design.formulas.claims import two_roles
+from dcalreg.design.formulas.groupings import option_atoms
+from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.containers import as_columns, as_frame, index_of, is_frame
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.plan import Plan
 from dcalreg.design.record import Design
 from dcalreg.design.roles import Roles, always_items
-from dcalreg.design.scope import Scope
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom
 from dcalreg.errors import DataError, OptionError
 
 

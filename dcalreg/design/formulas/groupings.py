@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from dcalreg.design.containers import as_series
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.containers import as_series
+from dcalreg.design.frames.text import check_grouping
+from dcalreg.design.frames.variables import Variable, check_codes, label, read_variable
 from dcalreg.design.limits import MAX_ARMS
 from dcalreg.design.messages import quote
 from dcalreg.design.record import Factor
 from dcalreg.design.roles import MOST_COLUMNS, Roles, split_option
-from dcalreg.design.scope import Scope
-from dcalreg.design.terms import Atom
-from dcalreg.design.text import check_grouping
-from dcalreg.design.variables import Variable, check_codes, label, read_variable
 from dcalreg.errors import DataError
 
 

@@ -1,0 +1,1 @@
+"""The parts of a formula, their roles, and the values of the code in it."""

@@ -1,0 +1,1 @@
+"""Containers, dtypes, text, gaps and the row mask."""

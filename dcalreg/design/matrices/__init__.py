@@ -1,0 +1,1 @@
+"""Evaluated terms as the outcome, treatments, instruments and controls."""
