@@ -13,8 +13,8 @@ from dcalreg.design.formulas.claims import Claims
 from dcalreg.design.formulas.groupings import option_atoms
 from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
-from dcalreg.design.formulas.syntax import SPELLING, Token, split_formula, symbol, tokenize
-from dcalreg.design.formulas.terms import Atom, Term, TermReader, collect
+from dcalreg.design.formulas.syntax import SPELLING, has_dot, mask, split_formula
+from dcalreg.design.formulas.terms import WORD, Atom, Term, TermReader, collect
 from dcalreg.design.frames.containers import as_frame
 from dcalreg.design.frames.table import Table
 from dcalreg.design.messages import Notes, quote
@@ -67,7 +67,7 @@ def design_from_formula(
     discrete
         True if the model needs one treatment with levels, and a binary instrument if any.
     """
-    parts = split_formula(formula)
+    outcome_text, treatment_text, control_text, instrument_text = split_formula(formula)
     scope, notes = Scope(Table(*as_frame(data)), context), Notes()
     if scope.table.looks_shifted():
         notes.warn(
@@ -76,27 +76,30 @@ def design_from_formula(
             "Otherwise drop the empty column."
         )
 
-    def read(tokens: list[Token], dot: list[Term] | None = None) -> list[Term]:
-        return TermReader(scope.table, notes, scope.make_atom, dot).read(tokens)
+    def read(text: str, dot: list[Term] | None = None, notes: Notes | None = notes) -> list[Term]:
+        return TermReader(scope.table, notes, scope.make_atom, dot).read(text)
 
-    outcome = _outcome(parts.outcome, scope)
-    treatments = read(parts.treatments)
-    instruments = [] if parts.instruments is None else read(parts.instruments)
-    if not treatments or (parts.instruments is not None and not instruments):
+    def read_always(dot: list[Term], notes: Notes | None) -> list[Term]:
+        named = ([(Atom("name", s),)] if s in scope.table else read(s, dot, notes) for s in items)
+        return [term for terms in named for term in terms]
+
+    outcome = _outcome(outcome_text, scope)
+    treatments = read(treatment_text)
+    instruments = read(instrument_text) if instrument_text else []
+    if not treatments or (instrument_text and not instruments):
         raise FormulaError(f"{quote(formula)} lacks a treatment or an instrument. {SPELLING}")
-    options = option_atoms(roles, scope)
-    always_tokens = _always_tokens(roles.always, scope.table)
-    has_dot = symbol(".") in parts.controls
+    options, items = option_atoms(roles, scope), always_items(roles.always)
+    if not all(isinstance(item, str) and item.strip() for item in items):
+        raise OptionError("With a formula, always takes terms, as in always='age + C(region)'.")
     typed: list[Term] = []
-    if has_dot or any(len(term) > 1 for term in treatments + instruments):
+    if (uses_dot := has_dot(control_text)) or any(len(t) > 1 for t in treatments + instruments):
         # What '.' stands for depends on the controls that are typed out, so they are read first.
-        quiet = TermReader(scope.table, None, scope.make_atom, dot=[])
-        typed = [term for tokens in [parts.controls, *always_tokens] for term in quiet.read(tokens)]
+        typed = read(control_text, [], None) + read_always([], None)
     claims = Claims(scope, outcome, treatments, instruments, typed, options)
-    controls = read(parts.controls, claims.dot(notes) if has_dot else [])
-    if not controls and any(symbol(".") in tokens for tokens in always_tokens):
+    controls = read(control_text, claims.dot(notes) if uses_dot else [])
+    if not controls and any(item not in scope.table and has_dot(item) for item in items):
         raise OptionError("always='.' marks all the controls, but the formula has none.")
-    always = collect(term for tokens in always_tokens for term in read(tokens, controls))
+    always = collect(read_always(controls, notes))
     controls = sorted(collect([*controls, *always.values()]).values(), key=len)
     claims.check_controls(controls, notes)
     plan = Plan(
@@ -105,19 +108,12 @@ def design_from_formula(
     return assemble(plan, scope, options, roles, discrete, notes)
 
 
-def _outcome(tokens: list[Token], scope: Scope) -> Atom:
-    inner = [token for token in tokens if token not in (symbol("("), symbol(")"))]
-    if len(inner) != 1 or inner[0].kind not in ("name", "python"):
+def _outcome(text: str, scope: Scope) -> Atom:
+    word = mask(text).strip("() \t\r\n")
+    if not WORD.fullmatch(word) or not word.strip("0123456789."):
         raise FormulaError(
-            f"The outcome must be one column or expression, not "
-            f"{quote(' '.join(token.text for token in tokens))}. Put arithmetic inside I(), as in "
-            "I(y1 - y0), and an unusual name inside backticks. Fit several outcomes one at a time."
+            f"The outcome must be one column or expression, not {quote(text)}. Put arithmetic "
+            "inside I(), as in I(y1 - y0), and an unusual name inside backticks. Fit several "
+            "outcomes one at a time."
         )
-    return scope.make_atom(inner[0])
-
-
-def _always_tokens(always: Any, table: Table) -> list[list[Token]]:
-    items = always_items(always)
-    if not all(isinstance(item, str) and item.strip() for item in items):
-        raise OptionError("With a formula, always takes terms, as in always='age + C(region)'.")
-    return [[Token("name", item)] if item in table else tokenize(item) for item in items]
+    return TermReader(scope.table, None, scope.make_atom).read(text)[0][0]

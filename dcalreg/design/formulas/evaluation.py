@@ -9,8 +9,8 @@ import pandas as pd
 from dcalreg._typing import BoolArray
 from dcalreg.design.formulas.expressions import Expression
 from dcalreg.design.formulas.functions import DeclaredFactor
-from dcalreg.design.formulas.scope import Matrix, Scope
-from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom, Term
 from dcalreg.design.frames import text
 from dcalreg.design.frames.containers import as_columns, as_series, check_index, index_of
 from dcalreg.design.frames.variables import (
@@ -20,30 +20,40 @@ from dcalreg.design.frames.variables import (
     not_finite,
     read_variable,
 )
+from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, count, listing, quote
+from dcalreg.design.record import Columns
 from dcalreg.errors import DataError, FormulaError
 
 
 @dataclass(frozen=True)
 class Value:
-    """An evaluated atom. A ``Variable`` is a factor if it has levels.
+    """An evaluated atom.
 
-    Attributes
-    ----------
-    contrasts
-        The second argument of ``C()``, if there was one.
+    A factor has ``base``, the position of its omitted level, if one was chosen, and ``contrasts``
+    if it is coded by anything but indicators.
     """
 
     name: str
-    data: Variable | Matrix
+    data: Variable | Columns
+    base: int | None = None
     contrasts: Any = None
 
     @property
     def factor(self) -> Variable | None:
         """The codes and levels, if this is a factor."""
-        return (
-            self.data if isinstance(self.data, Variable) and self.data.levels is not None else None
-        )
+        return None if isinstance(self.data, Columns) or self.data.levels is None else self.data
+
+    @property
+    def width(self) -> int:
+        """The number of levels or columns."""
+        data = self.data
+        return len(data.names if isinstance(data, Columns) else data.level_list()) or 1
+
+    def numbers(self) -> Columns:
+        """The columns of anything but a factor."""
+        data = self.data
+        return data if isinstance(data, Columns) else Columns((self.name,), data.floats()[:, None])
 
 
 class Evaluator:
@@ -61,6 +71,10 @@ class Evaluator:
         if variable is None:
             return self._from_result(atom.name, self.scope.matrix(atom.name, self.kept))
         return _implicit(variable.take(self.kept))
+
+    def all(self, terms: list[Term]) -> dict[Atom, Value]:
+        """The value of every atom in some terms."""
+        return {atom: self(atom) for atom in dict.fromkeys(a for term in terms for a in term)}
 
     def _evaluate(self, expression: Expression) -> Value:
         values: dict[str, Any] = {}
@@ -112,7 +126,7 @@ class Evaluator:
         text.check_explicit_factor(variable, self.notes)
         if declared.levels is not None:
             variable = _reordered(variable, declared.levels, expression.name)
-        return Value(expression.name, variable, declared.contrasts)
+        return _with_contrasts(Value(expression.name, variable), variable, declared.contrasts)
 
     def _from_result(self, name: str, result: Any) -> Value:
         fields = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)
@@ -127,7 +141,7 @@ class Evaluator:
             raise DataError(f"{quote(name)} has several columns, so all must be numeric.")
         values = frame.to_numpy(dtype=np.float64, na_value=np.nan)
         check_finite(name, values)
-        return Value(name, Matrix(tuple(map(str, fields or frame.columns)), values))
+        return Value(name, Columns(tuple(f"{name}[{f}]" for f in fields or frame.columns), values))
 
     def _vector(self, name: str, result: Any) -> Variable:
         result = getattr(result, "__wrapped__", result)
@@ -164,6 +178,35 @@ def _implicit(variable: Variable) -> Value:
     else:
         text.check_implicit_factor(variable)
     return Value(variable.name, variable)
+
+
+def _with_contrasts(value: Value, factor: Variable, contrasts: Any) -> Value:
+    if contrasts is None:
+        return value
+    from formulaic.transforms import contrasts as codings
+
+    if (level := getattr(contrasts, "base", codings.UNSET)) is not codings.UNSET:
+        if (base := factor.find(level)) is None:
+            raise FormulaError(
+                f"{quote(value.name)} names a level that the rows in use do not have. Choose one "
+                f"of {listing(factor.labels(), 10)}."
+            )
+        value = replace(value, base=base)
+    if codings.TreatmentContrasts in (type(contrasts), isinstance(contrasts, type) and contrasts):
+        return value
+    check_size(quote(value.name), len(factor.values), value.width)
+    try:
+        contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+        if not isinstance(contrasts, codings.Contrasts):
+            contrasts = codings.CustomContrasts(contrasts)
+        tried = contrasts if value.base is None else replace(contrasts, base=value.base)
+        tried.get_coding_matrix(list(range(value.width))).to_numpy(dtype=np.float64)
+    except Exception as error:
+        raise FormulaError(
+            f"Cannot apply the contrasts of {quote(value.name)}: {error}. To choose the omitted "
+            "level, write C(x, Treatment(level))."
+        ) from error
+    return replace(value, contrasts=contrasts)
 
 
 def _reordered(variable: Variable, levels: Any, name: str) -> Variable:

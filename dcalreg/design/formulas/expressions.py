@@ -10,12 +10,12 @@ from typing import Any
 import pandas as pd
 
 from dcalreg.design.formulas.functions import OPERATIONS, OWN_FUNCTIONS, transforms
+from dcalreg.design.formulas.syntax import QUOTED
 from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import MAX_CODE_DEPTH
 from dcalreg.design.messages import quote, spelled
 from dcalreg.errors import FormulaError
 
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _GAP_FUNCTIONS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 _OTHER_SPELLINGS = {
     "factor": "Write C(x).",
@@ -65,17 +65,17 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
+        if match[0][0] != "`":
+            return match[0]
         key = f"_quoted_{len(quoted)}_"
-        quoted[key] = match[2]
+        quoted[key] = match[0][1:-1]
         return f" {key} "
 
     too_deep = FormulaError(
         f"{quote(source)} nests more than {MAX_CODE_DEPTH} operations. Make it a column instead."
     )
     try:
-        tree = ast.parse(_STRING_OR_BACKTICKS.sub(hide, source).strip(), mode="eval")
+        tree = ast.parse(QUOTED.sub(hide, source).strip(), mode="eval")
         if _depth(tree) > MAX_CODE_DEPTH:
             raise too_deep
         name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))

@@ -2,29 +2,19 @@
 
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcalreg._typing import BoolArray, FloatArray
+from dcalreg._typing import BoolArray
 from dcalreg.design.formulas.expressions import Expression, read_expression
-from dcalreg.design.formulas.syntax import Token
 from dcalreg.design.formulas.terms import Atom
 from dcalreg.design.frames.containers import as_columns, as_series, index_of, library_of
 from dcalreg.design.frames.table import Table
 from dcalreg.design.frames.variables import Variable, read_variable
 from dcalreg.design.messages import quote
 from dcalreg.errors import DataError, FormulaError
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """Several numeric columns under one name, such as a spline basis."""
-
-    fields: tuple[str, ...]
-    values: FloatArray
 
 
 class Scope:
@@ -38,13 +28,13 @@ class Scope:
         self._matrices: dict[str, Any] = {}
         self._whole: set[str] = set()
 
-    def make_atom(self, token: Token) -> Atom:
+    def make_atom(self, kind: str, text: str) -> Atom:
         """The atom for a name or a piece of code. Unknown names are refused."""
-        if token.kind == "name":
-            if token.text not in self.table and not _is_array(self.context.get(token.text)):
-                raise self.table.unknown(token.text)
-            return Atom("name", token.text)
-        expression = read_expression(token.text, self.table, self.context)
+        if kind == "name":
+            if text not in self.table and not _is_array(self.context.get(text)):
+                raise self.table.unknown(text)
+            return Atom("name", text)
+        expression = read_expression(text, self.table, self.context)
         atom = Atom("python", expression.name)
         self.expressions[atom] = expression
         return atom

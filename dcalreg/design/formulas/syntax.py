@@ -1,8 +1,7 @@
-"""A formula's text, cut into its parts."""
+"""A formula's text, cut into its parts and summands."""
 
 import re
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
 
 from dcalreg.design.limits import MAX_FORMULA_LENGTH, MAX_NESTING
 from dcalreg.design.messages import quote
@@ -12,89 +11,68 @@ SPELLING = (
     "Write 'y ~ t | x1 + x2' (outcome ~ treatment | controls), 'y ~ t | 1' for no controls, or "
     "'y ~ [t ~ z] | x1 + x2' with an instrument. Fixed effects go in absorb=."
 )
-
-_QUOTED = r"`[^`]*`" + r"|'(?:\\.|[^'\\])*'" + r'|"(?:\\.|[^"\\])*"'
-_TOKEN = re.compile(rf"(?P<word>[\w.]+)|(?P<quoted>{_QUOTED})|\*\*|%in%|\S")
-_BRACKET = re.compile(_QUOTED + r"|[][(){}]")
-_CHAINED = re.compile(r"(?:\.[\w.]+)?(?=[(\[])")
+QUOTED = re.compile(r"`[^`]*`" + r"|'(?:\\.|[^'\\])*'" + r'|"(?:\\.|[^"\\])*"')
 
 
-class Token(NamedTuple):
-    """``kind`` is "name", "python", "value" or "symbol"."""
+def mask(text: str) -> str:
+    """The text with quotes and code as underscores, so that every operand is one word.
 
-    kind: str
-    text: str
-
-
-@dataclass(frozen=True)
-class Parts:
-    """The tokens of each role. Exogenous regressors are among treatments and instruments."""
-
-    outcome: list[Token]
-    treatments: list[Token]
-    controls: list[Token]
-    instruments: list[Token] | None
-
-
-def symbol(text: str) -> Token:
-    """The token of an operator or a bracket."""
-    return Token("symbol", text)
-
-
-def tokenize(text: str) -> list[Token]:
-    """Names, numbers, pieces of code and single operators, with brackets that balance.
-
-    formulaic's tokenizer reads the same language, but takes over a second for 20,000 terms.
+    formulaic's tokenizer misreads brackets inside strings, and methods after a call.
     """
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters; the limit is {MAX_FORMULA_LENGTH:,}. "
             "Write '.' for all the other columns."
         )
-    tokens: list[Token] = []
-    position = 0
-    while match := _TOKEN.search(text, position):
-        word, position = match[0], match.end()
-        if word == "{":
-            position = _end_of_code(text, match.start())
-            tokens.append(Token("python", text[match.end() : position - 1]))
-        elif match["word"] and text.startswith(("(", "["), position) and word != ".":
-            position = _end_of_code(text, position)
-            while chained := _CHAINED.match(text, position):
-                position = _end_of_code(text, chained.end())
-            tokens.append(Token("python", text[match.start() : position]))
-        elif match["word"] and word != ".":
-            tokens.append(Token("name" if word.strip("0123456789.") else "value", word))
-        elif match["quoted"]:
-            tokens.append(Token("name", word[1:-1]) if word[0] == "`" else Token("value", word))
-        elif word in "`'\"":
-            raise FormulaError(f"Cannot read {quote(text)}: a {word} is never closed. Close it.")
-        else:
-            tokens.append(symbol("in" if word == "%in%" else word))
-    _check_brackets(tokens, text)
-    return tokens
+    masked = QUOTED.sub(lambda match: "_" * len(match[0]), text)
+    chars, code_start = list(masked), None
+    opened: list[str] = []
+    for match in re.finditer(r"""(?<=[\w)])\s+\(|[][(){}`'"]""", masked):
+        char, start = match[0][-1], match.start()
+        if char in "`'\"":
+            raise FormulaError(f"Cannot read {quote(text)}: a {char} is never closed. Close it.")
+        if char in "([{":
+            if code_start is None and (char == "{" or re.match(r"\w", chars[start - 1][:start])):
+                code_start, outside = start, len(opened)
+            opened.append({"(": ")", "[": "]", "{": "}"}[char])
+            if code_start is None and len(opened) > MAX_NESTING:
+                raise FormulaError(
+                    f"The formula nests brackets more than {MAX_NESTING} deep. Write it flatter."
+                )
+        elif not opened or opened.pop() != char:
+            raise FormulaError(f"{quote(text)} has a {char!r} that closes nothing. Remove it.")
+        elif code_start is not None and len(opened) == outside:
+            chars[code_start : match.end()], code_start = "_" * (match.end() - code_start), None
+    if opened:
+        raise FormulaError(f"Cannot read {quote(text)}: it lacks a closing {opened[-1]!r}. Add it.")
+    return "".join(chars)
 
 
-def _end_of_code(text: str, start: int) -> int:
-    """The position after the bracket that closes the one at ``start``."""
-    depth = 0
-    for match in _BRACKET.finditer(text, start):
-        depth += (match[0] in ("(", "[", "{")) - (match[0] in (")", "]", "}"))
-        if depth == 0:
-            return match.end()
-    raise FormulaError(f"Cannot read {quote(text)}: a {text[start]!r} is never closed. Close it.")
+def cut(text: str, separators: str) -> Iterator[tuple[str, str]]:
+    """The pieces between separators that no bracket holds, each after its separator."""
+    depth, start, separator = 0, 0, ""
+    for match in re.finditer(rf"[][(){re.escape(separators)}]", mask(text)):
+        depth += (match[0] in "([") - (match[0] in ")]")
+        if depth == 0 and match[0] in separators:
+            yield separator, text[start : match.start()].strip()
+            start, separator = match.end(), match[0]
+    yield separator, text[start:].strip()
 
 
-def split_formula(formula: str) -> Parts:
-    """Find the outcome, the treatments, the controls and any instruments."""
+def has_dot(text: str) -> bool:
+    """Whether ``.`` is among the operands."""
+    return "." in text and bool(re.search(r"(?<![\w.])\.(?![\w.])", mask(text)))
+
+
+def split_formula(formula: str) -> tuple[str, str, str, str | None]:
+    """The outcome, treatments, controls and instruments. Exogenous regressors are in two."""
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not {type(formula).__name__}.")
-    sides = _split(tokenize(formula), "~")
-    if len(sides) > 2:
-        raise FormulaError(f"{quote(formula)} has a second '~', as in fixest. {SPELLING}")
-    if len(sides) < 2:
-        raise FormulaError(f"{quote(formula)} has no '~' after the outcome. {SPELLING}")
-    parts = _split(sides[1], "|")
+    sides = [side for _, side in cut(formula, "~")]
+    if len(sides) != 2:
+        fault = "a second '~', as in fixest" if len(sides) > 2 else "no '~' after the outcome"
+        raise FormulaError(f"{quote(formula)} has {fault}. {SPELLING}")
+    parts = [part for _, part in cut(sides[1], "|")]
     if len(parts) == 1:
         raise FormulaError(
             f"{quote(formula)} has no '|', so the treatment cannot be told from the controls. "
@@ -103,47 +81,13 @@ def split_formula(formula: str) -> Parts:
     if len(parts) > 3 or not all([sides[0], *parts]):
         raise FormulaError(f"{quote(formula)} has an empty part or too many parts. {SPELLING}")
     treatments, instruments = parts[0], parts[2] if len(parts) == 3 else None
-    if symbol("[") in treatments:
-        start, stop = treatments.index(symbol("[")), treatments.index(symbol("]"))
-        before, after = treatments[:start], treatments[stop + 1 :]
-        stages = _split(treatments[start + 1 : stop], "~")
-        is_summand = all(token == symbol("+") for token in before[-1:] + after[:1])
-        if instruments or len(stages) != 2 or not all(stages) or not is_summand:
+    if bracket := re.search(r"\[[^][]*\]", mask(treatments)):
+        before, after = treatments[: bracket.start()].strip(), treatments[bracket.end() :].strip()
+        stages = [s for _, s in cut(treatments[bracket.start() + 1 : bracket.end() - 1], "~")]
+        if instruments or len(stages) != 2 or not all(stages) or {*before[-1:], *after[:1]} - {"+"}:
             raise FormulaError(
                 f"Cannot read the instruments of {quote(formula)}. Name them once, as in "
                 "'y ~ w + [t1 + t2 ~ z1 + z2] | x'."
             )
-        treatments, instruments = (
-            [*before, symbol("("), *stage, symbol(")"), *after] for stage in stages
-        )
-    return Parts(sides[0], treatments, parts[1], instruments)
-
-
-def _split(tokens: list[Token], separator: str) -> list[list[Token]]:
-    parts: list[list[Token]] = [[]]
-    depth = 0
-    for token in tokens:
-        if token.kind == "symbol":
-            depth += (token.text in ("(", "[")) - (token.text in (")", "]"))
-            if depth == 0 and token.text == separator:
-                parts.append([])
-                continue
-        parts[-1].append(token)
-    return parts
-
-
-def _check_brackets(tokens: list[Token], text: str) -> None:
-    expected: list[str] = []
-    for kind, bracket in tokens:
-        if kind == "symbol" and bracket in ("(", "["):
-            expected.append(")" if bracket == "(" else "]")
-            if len(expected) > MAX_NESTING:
-                raise FormulaError(
-                    f"The formula nests brackets more than {MAX_NESTING} deep. Write it flatter."
-                )
-        elif kind == "symbol" and bracket in (")", "]") and expected[-1:] != [bracket]:
-            raise FormulaError(f"{quote(text)} has a {bracket!r} that closes nothing. Remove it.")
-        elif kind == "symbol" and bracket in (")", "]"):
-            expected.pop()
-    if expected:
-        raise FormulaError(f"{quote(text)} lacks a closing {expected[-1]!r}. Add it.")
+        treatments, instruments = (f"{before}({stage}){after}" for stage in stages)
+    return sides[0], treatments, parts[1], instruments

@@ -75,6 +75,13 @@ class Variable:
         """The levels as Python objects; empty for numbers."""
         return [] if self.levels is None else self.levels.tolist()
 
+    def find(self, wanted: Any) -> int | None:
+        """The position of a level, given as itself or as its label."""
+        for candidates, key in ((self.level_list(), wanted), (list(self.labels()), label(wanted))):
+            if key in candidates:
+                return candidates.index(key)
+        return None
+
     def labels(self) -> tuple[str, ...]:
         """The levels as they are printed."""
         levels = self.level_list()

@@ -1,205 +1,188 @@
-"""Terms as blocks of columns, with formulaic's names and its full-rank coding of factors."""
+"""Terms as blocks of columns, which formulaic codes, multiplies and names."""
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import FloatArray
+from dcalreg.design import limits
 from dcalreg.design.formulas.evaluation import Value
-from dcalreg.design.formulas.scope import Matrix
 from dcalreg.design.formulas.terms import Atom, Term, term_name
-from dcalreg.design.frames.variables import Variable, label
-from dcalreg.design.limits import MAX_FACTORS_IN_TERM, check_size
-from dcalreg.design.messages import listing, quote
+from dcalreg.design.messages import quote
+from dcalreg.design.record import Columns
 from dcalreg.errors import FormulaError
 
-
-@dataclass(frozen=True)
-class Coded:
-    """The columns of one atom: ``numbers`` (n, k), or the column that is 1 in each row (or -1)."""
-
-    names: tuple[str, ...]
-    numbers: np.ndarray | None = None
-    hot: IntArray | None = None
+# formulaic sees atoms and levels as marked numbers: it would lose a level whose name starts with
+# "__", and one of two columns of the same name.
+_ATOM, _FIELD = "\ue000", "\ue001"
+_PART = re.compile(rf"{_ATOM}(\d+)(.*?)(?=:{_ATOM}|\Z)", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Block:
-    """All products of one column from each part. The first part varies fastest."""
+    """A column for each choice of one name from every axis. The first axis varies fastest.
 
-    parts: tuple[Coded, ...]
+    Each of ``columns`` has its values and its place on every axis: a number or, for a factor that
+    is not yet spread over its indicators, a number for each row, with -1 for the omitted level.
+    """
+
+    axes: list[list[str]]
+    columns: list[tuple[FloatArray, tuple[Any, ...]]]
 
     @property
     def width(self) -> int:
         """The number of columns."""
-        return math.prod(len(part.names) for part in self.parts)
-
-    @property
-    def entries_per_row(self) -> int:
-        """At most this many columns are not zero in any row."""
-        dense = math.prod(len(part.names) for part in self.parts if part.hot is None)
-        return min(dense, self.width)
+        return math.prod(map(len, self.axes))
 
     def names(self) -> list[str]:
         """The names of the columns."""
-        combinations = itertools.product(*(part.names for part in reversed(self.parts)))
-        return [":".join(reversed(names)) for names in combinations]
+        return [":".join(names[::-1]) for names in itertools.product(*self.axes[::-1])]
 
-    def entries(self, n_rows: int) -> Iterator[tuple[Any, Any, FloatArray]]:
+    def entries(self) -> Iterator[tuple[Any, Any, FloatArray]]:
         """Rows, columns and values, in batches that have at most one entry a row."""
-        rows: Any = slice(None)
-        if hots := [part.hot for part in self.parts if part.hot is not None]:
-            rows = np.flatnonzero(np.all([hot >= 0 for hot in hots], axis=0))
-            n_rows = len(rows)
-        offset: Any = 0
-        stride, choices = 1, []
-        for part in self.parts:
-            if part.hot is not None:
-                offset = offset + stride * part.hot[rows]
-            elif part.numbers is not None:
-                choices.append([(stride * j, column) for j, column in enumerate(part.numbers.T)])
-            stride *= len(part.names)
-        for choice in itertools.product(*choices):
-            values = np.ones(n_rows)
-            with np.errstate(over="ignore", invalid="ignore"):  # reported with the column's name
-                for _, column in choice:
-                    values *= column[rows]
-            yield rows, offset + sum(shift for shift, _ in choice), values
+        for values, places in self.columns:
+            by_row = [place >= 0 for place in places if isinstance(place, np.ndarray)]
+            rows = np.flatnonzero(np.all(by_row, axis=0)) if by_row else slice(None)
+            at = 0
+            for place, axis in zip(places[::-1], self.axes[::-1], strict=True):
+                at = at * len(axis) + (place[rows] if isinstance(place, np.ndarray) else place)
+            yield rows, at, values[rows]
 
     def write(self, out: FloatArray) -> None:
         """Fill an array of zeros of shape (n, width)."""
-        for rows, columns, values in self.entries(len(out)):
+        for rows, columns, values in self.entries():
             out[rows, columns] = values
 
 
-class Coder:
-    """Codes terms one after another, so that none repeats what an earlier one spans."""
-
-    def __init__(self) -> None:
-        self._spanned: set[frozenset[Atom]] = {frozenset()}
-
-    def claim(self, term: Term) -> bool:
-        """Record a term of plain numbers; False if an earlier term spans it already."""
-        key = frozenset(term)
-        is_new = key not in self._spanned
-        self._spanned.add(key)
-        return is_new
-
-    def blocks(self, term: Term, values: Mapping[Atom, Value | Coded]) -> list[Block]:
-        """The columns that a term adds. An atom that is already ``Coded`` counts as numbers."""
-        factors = [a for a in term if isinstance(v := values[a], Value) and v.factor is not None]
-        if len(factors) > MAX_FACTORS_IN_TERM:
-            raise FormulaError(
-                f"{quote(term_name(term))} interacts more than {MAX_FACTORS_IN_TERM} factors. "
-                "Combine them into one column."
-            )
-        pieces = []
-        for present in itertools.product((True, False), repeat=len(factors)):
-            reduced = frozenset(itertools.compress(factors, present))
-            atoms = tuple(a for a in term if a in reduced or a not in factors)
-            if self.claim(atoms):
-                pieces.append(frozenset((a, a in reduced) for a in atoms))
-        return [
-            Block(tuple(code(values[a], flags[a]) for a in term if a in flags))
-            for flags in map(dict, _merged(pieces))
-        ]
+def join_blocks(blocks: list[Block], n_rows: int) -> Columns:
+    """Blocks of treatments or instruments side by side."""
+    ends = [0, *itertools.accumulate(block.width for block in blocks)]
+    limits.check_size("The treatments or instruments", n_rows, ends[-1])
+    values = np.zeros((n_rows, ends[-1]), order="F")
+    for block, start in zip(blocks, ends, strict=False):
+        block.write(values[:, start:])
+    return Columns(tuple(name for block in blocks for name in block.names()), values)
 
 
-_Piece = frozenset[tuple[Atom, bool]]
+def lone_block(value: Value) -> Block:
+    """The columns of an atom that is in no interaction."""
+    if value.factor is None:
+        numbers = value.numbers()
+        return Block([list(numbers.names)], [(v, (j,)) for j, v in enumerate(numbers.values.T)])
+    names, places = _indicators(value, reduced=True)
+    return Block([names], [(np.ones(len(places)), (places,))])
 
 
-def _merged(pieces: list[_Piece]) -> list[_Piece]:
-    """Join a piece and its product with a reduced factor into the product with the full factor."""
-    merged: list[_Piece] = []
-    for piece in sorted(pieces, key=len):
-        for smaller in merged:
-            extra = piece - smaller
-            if len(piece) == len(smaller) + 1 and len(extra) == 1 and next(iter(extra))[1]:
-                full = (piece - extra) | {(next(iter(extra))[0], False)}
-                merged = _merged([*(other for other in merged if other != smaller), full])
-                break
-        else:
-            merged.append(piece)
-    return merged
+def term_blocks(
+    terms: list[Term], values: Mapping[Atom, Value], n_rows: int, n_other_columns: int = 0
+) -> dict[Term, list[Block]]:
+    """The columns that each term adds to an intercept and the terms before it."""
+    crossed = {atom for term in terms if len(term) > 1 for atom in term}
+    # The columns of arrays are all bare, so that a fit from arrays need not import formulaic.
+    bare = [t for t in terms if t[0].kind != "python" and t[0] not in crossed]
+    blocks = {term: [lone_block(values[term[0]])] for term in bare}
+    if len(bare) == len(terms):
+        return blocks
+    n_columns = sum(math.prod(values[atom].width for atom in term) for term in terms)
+    is_large = n_rows * (n_columns + n_other_columns) >= limits.SPARSE_MIN_CELLS
+    # formulaic handles every indicator as a column of its own, which a large factor cannot afford.
+    deferred = {a for a, v in values.items() if is_large and v.factor and v.contrasts is None}
+    terms = [term for term in terms if term not in blocks]
+    n_dense = sum(math.prod(values[a].width for a in t if a not in deferred) for t in terms)
+    limits.check_size("The design", n_rows, n_dense)
+    return blocks | _materialise(terms, values, deferred, n_rows)
 
 
-def code(value: Value | Coded, reduced: bool) -> Coded:
-    """An atom's columns. A reduced factor has one column fewer than it has levels."""
-    if isinstance(value, Coded):
-        return value
-    data = value.data
-    if isinstance(data, Matrix):
-        return Coded(tuple(f"{value.name}[{field}]" for field in data.fields), data.values)
-    if data.levels is None:
-        return Coded((value.name,), data.values[:, None])
-    if value.contrasts is not None and not is_treatment_coding(value.contrasts):
-        return _code_contrasts(value, data, reduced)
-    base = declared_base(value) or 0
-    if reduced:
-        return indicators(value.name, data, base)
-    return Coded(tuple(f"{value.name}[{level}]" for level in data.labels()), hot=data.values)
-
-
-def indicators(name: str, factor: Variable, base: int) -> Coded:
-    """One indicator for each level but the base."""
-    names = [f"{name}[T.{level}]" for j, level in enumerate(factor.labels()) if j != base]
-    codes = factor.values
-    return Coded(tuple(names), hot=np.where(codes == base, -1, codes - (codes > base)))
-
-
-def is_treatment_coding(contrasts: Any) -> bool:
-    """Whether the second argument of ``C()`` asks for plain indicators."""
-    from formulaic.transforms.contrasts import TreatmentContrasts
-
-    return contrasts is TreatmentContrasts or type(contrasts) is TreatmentContrasts
-
-
-def declared_base(value: Value) -> int | None:
-    """The position of the level that ``C(x, Treatment(level))`` names."""
-    if value.contrasts is None or value.factor is None:
-        return None
-    from formulaic.utils.sentinels import UNSET
-
-    base = getattr(value.contrasts, "base", UNSET)
-    if base is UNSET:
-        return None
-    if (position := find_level(value.factor, base)) is None:
+def factors_of(term: Term, values: Mapping[Atom, Value]) -> list[Atom]:
+    """The atoms of a term that have levels. Work doubles with each, hence the limit."""
+    factors = [atom for atom in term if values[atom].factor]
+    if len(factors) > limits.MAX_FACTORS_IN_TERM:
         raise FormulaError(
-            f"{quote(value.name)} names a level that the rows in use do not have. Choose one of "
-            f"{listing(value.factor.labels(), 10)}."
+            f"{quote(term_name(term))} interacts more than {limits.MAX_FACTORS_IN_TERM} factors. "
+            "Combine them into one column."
         )
-    return position
+    return factors
 
 
-def find_level(factor: Variable, wanted: Any) -> int | None:
-    """The position of a level, given as itself or as its label."""
-    for candidates, key in ((factor.level_list(), wanted), (list(factor.labels()), label(wanted))):
-        if key in candidates:
-            return candidates.index(key)
-    return None
+def _materialise(
+    terms: list[Term], values: Mapping[Atom, Value], deferred: set[Atom], n_rows: int
+) -> dict[Term, list[Block]]:
+    from formulaic import SimpleFormula
+    from formulaic.materializers import PandasMaterializer
+    from formulaic.parser import types as parsed
+
+    for term in terms:
+        factors_of(term, values)
+    atoms = list(dict.fromkeys(itertools.chain(*terms)))
+    keys = {a: parsed.Factor(f"{_ATOM}{j}", eval_method="lookup") for j, a in enumerate(atoms)}
+    context = {keys[atom].expr: _for_formulaic(values[atom], atom in deferred) for atom in atoms}
+    factors = [[parsed.Factor("1", eval_method="literal")], *([keys[a] for a in t] for t in terms)]
+    formula = SimpleFormula(list(map(parsed.Term, factors)), _ordering="none")
+    materializer = PandasMaterializer(pd.DataFrame(index=range(n_rows)), context=context)
+    with np.errstate(over="ignore", invalid="ignore"):  # reported later, with the column's name
+        matrix: Any = materializer.get_model_matrix(formula, na_action="ignore")
+    columns = {name: column.to_numpy() for name, column in matrix.items()}
+    blocks: dict[Term, list[Block]] = {term: [] for term in terms}
+    for term, built in zip(terms, matrix.model_spec.structure[1:], strict=True):
+        # A term has one block for each set of atoms that occurs among its columns.
+        groups: dict[Term, dict[str, tuple[str, ...]]] = {}
+        for name in built.columns:
+            numbers, endings = zip(*_PART.findall(name), strict=True)
+            groups.setdefault(tuple(atoms[int(j)] for j in numbers), {})[name] = endings
+        for present, group in groups.items():
+            along = zip(present, zip(*group.values(), strict=True), strict=True)
+            axes, places = zip(
+                *(_axis(values[a], ends, a in deferred) for a, ends in along), strict=True
+            )
+            located = zip(map(columns.pop, group), zip(*places, strict=True), strict=True)
+            blocks[term].append(Block(list(axes), list(located)))
+    return blocks
 
 
-def _code_contrasts(value: Value, factor: Variable, reduced: bool) -> Coded:
-    from formulaic.transforms.contrasts import Contrasts, CustomContrasts
+def _for_formulaic(value: Value, is_deferred: bool) -> Any:
+    from formulaic import FactorValues
+    from formulaic.transforms.contrasts import C, TreatmentContrasts
 
-    levels, contrasts = factor.level_list(), value.contrasts
-    check_size(quote(value.name), len(factor.values), len(levels))
-    try:
-        if isinstance(contrasts, type):
-            contrasts = contrasts()
-        if not isinstance(contrasts, Contrasts):
-            contrasts = CustomContrasts(contrasts)
-        matrix = contrasts.get_coding_matrix(levels, reduced_rank=reduced)
-        template = contrasts.get_factor_format(levels, reduced_rank=reduced)
-        numbers = matrix.to_numpy(dtype=np.float64)[factor.values]
-    except Exception as error:
-        raise FormulaError(
-            f"Cannot apply the contrasts of {quote(value.name)}: {error}. To choose the omitted "
-            "level, write C(x, Treatment(level))."
-        ) from error
-    names = (template.format(name=value.name, field=label(field)) for field in matrix.columns)
-    return Coded(tuple(names), numbers)
+    if (factor := value.factor) is None:
+        return dict(enumerate(value.numbers().values.T))
+    if is_deferred:  # one column of ones, whose name records the coding that formulaic chose
+        ones = np.ones(len(factor.values))
+
+        def encode(_: Any, reduced_rank: bool, **__: Any) -> Any:
+            return FactorValues({"reduced" if reduced_rank else "full": ones})
+
+        return FactorValues(ones, kind="categorical", spans_intercept=True, encoder=encode)
+    levels = [f"{_FIELD}{j}" for j in range(value.width)]
+    contrasts = value.contrasts
+    if value.base is not None:
+        contrasts = replace(contrasts or TreatmentContrasts(), base=levels[value.base])
+    return C(pd.Categorical.from_codes(factor.values, levels), contrasts)
+
+
+def _axis(value: Value, endings: tuple[str, ...], is_deferred: bool) -> tuple[list[str], list[Any]]:
+    """One atom's names in a block, and the place among them of each of formulaic's columns."""
+    if is_deferred:
+        names, places = _indicators(value, reduced=endings[0] == "[reduced]")
+        return names, [places] * len(endings)
+    distinct = {end: j for j, end in enumerate(dict.fromkeys(endings))}
+    if value.factor is None:
+        names = list(value.numbers().names)
+    else:
+        labels = {f"{_FIELD}{j}": label for j, label in enumerate(value.factor.labels())}
+        names = [value.name + re.sub(rf"{_FIELD}\d+", lambda m: labels[m[0]], e) for e in distinct]
+    return names, [distinct[end] for end in endings]
+
+
+def _indicators(value: Value, reduced: bool) -> tuple[list[str], np.ndarray]:
+    assert value.factor is not None
+    labels, codes, base = value.factor.labels(), value.factor.values, value.base or 0
+    if not reduced:
+        return [f"{value.name}[{level}]" for level in labels], codes
+    names = [f"{value.name}[T.{level}]" for j, level in enumerate(labels) if j != base]
+    return names, np.where(codes == base, -1, codes - (codes > base))

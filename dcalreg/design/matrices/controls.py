@@ -1,6 +1,5 @@
 """The matrix of controls, written once into its final storage."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +7,10 @@ from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.design import limits
-from dcalreg.design.formulas.evaluation import Evaluator, Value
+from dcalreg.design.formulas.evaluation import Evaluator
 from dcalreg.design.formulas.plan import Plan
-from dcalreg.design.formulas.terms import Atom
 from dcalreg.design.frames.table import Table
-from dcalreg.design.matrices.blocks import Block, Coder
+from dcalreg.design.matrices.blocks import Block, term_blocks
 
 # A plain numeric column is its name: it goes from the frame to the matrix in bulk.
 Piece = str | Block
@@ -44,22 +42,25 @@ def build_controls(plan: Plan, evaluate: Evaluator) -> Controls:
 
 
 def _pieces(plan: Plan, evaluate: Evaluator) -> tuple[list[Piece], list[bool]]:
-    table, coder = evaluate.scope.table, Coder()
-    values: dict[Atom, Value] = {}
+    table = evaluate.scope.table
+    crossed = {atom for term in plan.controls if len(term) > 1 for atom in term}
     is_always = [frozenset(term) in plan.always for term in plan.controls]
-    by_term: list[list[Piece]] = [[] for _ in plan.controls]
+    others = [
+        term
+        for term in plan.controls
+        if term[0] in crossed or term[0].kind != "name" or not table.storage(term[0].name)
+    ]
     # Unpenalised terms are coded first, so that they span all they would span alone.
-    for place in sorted(range(len(by_term)), key=lambda place: not is_always[place]):
-        term = plan.controls[place]
-        if len(term) == 1 and term[0].kind == "name" and table.storage(term[0].name):
-            by_term[place] += [term[0].name] if coder.claim(term) else []
-            continue
-        values.update({atom: evaluate(atom) for atom in term if atom not in values})
-        for block in coder.blocks(term, values):
-            if block.width:
-                by_term[place].append(block)
-            elif len(term) == 1:
-                evaluate.notes.append(f"Left out {term[0].name!r}, which has a single level.")
+    others.sort(key=lambda term: frozenset(term) not in plan.always)
+    values = evaluate.all(others)
+    blocks = term_blocks(others, values, evaluate.n_rows, len(is_always) - len(others))
+    for atom in (term[0] for term in others if len(term) == 1):
+        if values[atom].factor and values[atom].width == 1:
+            evaluate.notes.append(f"Left out {atom.name!r}, which has a single level.")
+    by_term: list[list[Piece]] = [
+        [block for block in blocks[term] if block.width] if term in blocks else [term[0].name]
+        for term in plan.controls
+    ]
     marks = [mark for mark, pieces in zip(is_always, by_term, strict=True) for _ in pieces]
     return [piece for pieces in by_term for piece in pieces], marks
 
@@ -68,28 +69,21 @@ def _check_storage(pieces: list[Piece], width: int, table: Table, n_rows: int) -
     """Whether to store the controls sparse. Refuses them if they are too large."""
     storages = [table.storage(piece) for piece in pieces if isinstance(piece, str)]
     per_row = storages.count("dense") + sum(
-        piece.entries_per_row for piece in pieces if isinstance(piece, Block)
+        min(len(piece.columns), piece.width) for piece in pieces if isinstance(piece, Block)
     )
     is_sparse = "sparse" in storages or (
         n_rows * width >= limits.SPARSE_MIN_CELLS and per_row <= limits.SPARSE_MAX_DENSITY * width
     )
-    # A sparse entry takes 12 bytes, and is held twice while the parts are joined.
-    limits.check_size("The design", n_rows, width, 24 * n_rows * per_row if is_sparse else None)
+    # A sparse entry takes 12 bytes, and about twice that again while the parts are joined.
+    limits.check_size("The design", n_rows, width, 36 * n_rows * per_row if is_sparse else None)
     return is_sparse
-
-
-def _consume(pieces: list[Piece]) -> Iterator[Piece]:
-    """Empty the list on the way, so that evaluated terms are freed as the matrix fills."""
-    pieces.reverse()
-    while pieces:
-        yield pieces.pop()
 
 
 def _dense_matrix(pieces: list[Piece], width: int, table: Table, kept: BoolArray) -> FloatArray:
     out = np.zeros((int(kept.sum()), width), order="F")
     plain: dict[str, int] = {}
     start = 0
-    for piece in _consume(pieces):
+    for piece in pieces:
         if isinstance(piece, str):
             plain[piece] = start
             start += 1
@@ -112,37 +106,23 @@ def _sparse_matrix(
 ) -> sparse.csc_array:
     n_rows = int(kept.sum())
     new_row = (np.cumsum(kept) - 1).astype(np.int32 if n_rows < 2**31 else np.int64)
-    data, indices, sizes = [], [], [0]
-    for piece in _consume(pieces):
+    batches, start = [], 0
+    for piece in pieces:
         if isinstance(piece, Block):
-            part = _sparse_block(piece, n_rows)
-            values, rows = part.data, part.indices.astype(new_row.dtype, copy=False)
-            sizes += np.diff(part.indptr).tolist()
+            for rows, columns, values in piece.entries():
+                batches.append((values, np.arange(n_rows)[rows], start + columns))
         else:
-            values, rows = _stored_entries(table, piece)
-            used = kept[rows] & (values != 0)
-            values, rows = values[used], new_row[rows[used]]
-            sizes.append(len(rows))
-        data.append(values)
-        indices.append(rows)
-    ends = np.cumsum(sizes, dtype=new_row.dtype if sum(sizes) < 2**31 else np.int64)
-    arrays = (np.concatenate(data), np.concatenate(indices), ends)
-    return sparse.csc_array(arrays, shape=(n_rows, width))
-
-
-def _stored_entries(table: Table, name: str) -> tuple[FloatArray, np.ndarray]:
-    column = table.column(name)
-    if table.storage(name) == "sparse":
-        return column.array.sp_values.astype(np.float64), column.array.sp_index.indices
-    return column.to_numpy(dtype=np.float64, na_value=np.nan), np.arange(len(column))
-
-
-def _sparse_block(block: Block, n_rows: int) -> sparse.csc_array:
-    batches = [
-        (values, np.arange(n_rows)[rows], np.broadcast_to(columns, values.shape))
-        for rows, columns, values in block.entries(n_rows)
-    ]
-    values, rows, columns = map(np.concatenate, zip(*batches, strict=True))
-    matrix = sparse.csc_array((values, (rows, columns)), shape=(n_rows, block.width))
+            column = table.column(piece)
+            if table.storage(piece) == "sparse":
+                values, rows = column.array.sp_values, column.array.sp_index.indices
+            else:
+                values, rows = column.to_numpy(np.float64, na_value=np.nan), np.arange(len(kept))
+            batches.append((values[kept[rows]], new_row[rows[kept[rows]]], start))
+        start += piece.width if isinstance(piece, Block) else 1
+    data = np.concatenate([values for values, _, _ in batches], dtype=np.float64)
+    rows = np.concatenate([rows for _, rows, _ in batches], dtype=new_row.dtype)
+    columns = np.concatenate([np.broadcast_to(c, r.shape) for _, r, c in batches], dtype=np.int32)
+    batches.clear()
+    matrix = sparse.csc_array((data, (rows, columns)), shape=(n_rows, width))
     matrix.eliminate_zeros()
     return matrix

@@ -8,18 +8,10 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.design.formulas.evaluation import Evaluator, Value
 from dcalreg.design.formulas.plan import Plan
-from dcalreg.design.formulas.scope import Matrix
 from dcalreg.design.formulas.terms import Atom, Term
 from dcalreg.design.frames.variables import Variable, check_finite, is_number
-from dcalreg.design.limits import MAX_ARMS, check_size
-from dcalreg.design.matrices.blocks import (
-    Coded,
-    Coder,
-    declared_base,
-    find_level,
-    indicators,
-    is_treatment_coding,
-)
+from dcalreg.design.limits import MAX_ARMS
+from dcalreg.design.matrices.blocks import join_blocks, lone_block, term_blocks
 from dcalreg.design.messages import Notes, listing, quote, spelled
 from dcalreg.design.record import Columns, Factor
 from dcalreg.errors import DataError, FormulaError, OptionError
@@ -41,8 +33,8 @@ class Effects:
 def read_outcome(value: Value, notes: Notes) -> FloatArray:
     """A numeric outcome as it is; a boolean or two-level one as 0 and 1."""
     data, name = value.data, quote(value.name)
-    if isinstance(data, Matrix):
-        if len(data.fields) != 1:
+    if isinstance(data, Columns):
+        if len(data.names) != 1:
             raise FormulaError(f"The outcome {name} has several columns. Fit one at a time.")
         return data.values[:, 0].copy()
     if data.levels is None:
@@ -72,10 +64,10 @@ def read_outcome(value: Value, notes: Notes) -> FloatArray:
 def read_effects(plan: Plan, evaluate: Evaluator, baseline: Any, discrete: bool | None) -> Effects:
     """Code the treatments and the instruments."""
     terms = [*plan.treatments, *plan.instruments]
-    values = {atom: evaluate(atom) for atom in dict.fromkeys(a for term in terms for a in term)}
+    values = evaluate.all(terms)
     causes = [atom for atom in values if atom in plan.causes]
     in_treatments = {atom for term in plan.treatments for atom in term}
-    coded: dict[Atom, Value | Coded] = dict(values)
+    coded = dict(values)
     arms: dict[Atom, Factor | None] = {}
     treated = [atom for atom in causes if atom in in_treatments]
     targets = _baseline_targets({atom: values[atom] for atom in treated}, baseline)
@@ -111,8 +103,8 @@ def _baseline_targets(treatments: dict[Atom, Value], baseline: Any) -> list[Atom
         atom
         for atom, value in treatments.items()
         if value.factor is not None
-        and declared_base(value) is None
-        and find_level(value.factor, baseline) is not None
+        and value.base is None
+        and value.factor.find(baseline) is not None
     ]
     if not targets:
         raise OptionError(
@@ -125,14 +117,14 @@ def _baseline_targets(treatments: dict[Atom, Value], baseline: Any) -> list[Atom
 
 def _read_cause(
     value: Value, role: str, baseline: Any, discrete: bool | None, notes: Notes
-) -> tuple[Value | Coded, Factor | None]:
+) -> tuple[Value, Factor | None]:
     data = value.data
-    if value.contrasts is not None and not is_treatment_coding(value.contrasts):
+    if value.contrasts is not None:
         raise FormulaError(
             f"The {role} {quote(value.name)} must be coded against a baseline. Write C(t) or "
             "C(t, Treatment(level))."
         )
-    if isinstance(data, Matrix) or (
+    if isinstance(data, Columns) or (
         data.levels is None and not _has_few_values(data, discrete or baseline is not None)
     ):
         if baseline is not None:
@@ -149,20 +141,20 @@ def _read_cause(
             f"{len(factor.values):,} rows in use. Check its coding and the rows that were dropped."
         )
     base = _choose_base(value, factor, role, baseline, notes)
-    coded = indicators(data.name, factor, base)
-    assert coded.hot is not None
     levels = (labels[base], *labels[:base], *labels[base + 1 :])
-    arms = Factor(data.name, (coded.hot + 1).astype(np.intp), levels)
+    codes = np.where(factor.values == base, 0, factor.values + (factor.values < base))
+    arms = Factor(data.name, codes.astype(np.intp), levels)
     if data.levels is None and baseline is None:
         return value, arms
     if len(labels) > 2:
-        return coded, arms
+        block = lone_block(Value(data.name, factor, base))
+        return Value(data.name, join_blocks([block], len(codes))), arms
     if levels not in (("0", "1"), ("False", "True")):
         notes.append(
             f"The {role} {quote(data.name)} is 1 for {quote(levels[1])} and 0 for "
             f"{quote(levels[0])}."
         )
-    return Coded((data.name,), hot=coded.hot), arms
+    return Value(data.name, Columns((data.name,), 1.0 * codes[:, None])), arms
 
 
 def _has_few_values(numbers: Variable, wants_levels: bool) -> bool:
@@ -172,9 +164,9 @@ def _has_few_values(numbers: Variable, wants_levels: bool) -> bool:
 
 def _choose_base(value: Value, factor: Variable, role: str, baseline: Any, notes: Notes) -> int:
     name, labels = quote(factor.name), factor.labels()
-    declared = declared_base(value)
+    declared = value.base
     if baseline is not None:
-        base = find_level(factor, baseline)
+        base = factor.find(baseline)
         if base is None:
             raise OptionError(
                 f"baseline={baseline!r} is not a level of {name} in the rows in use. Choose one "
@@ -221,19 +213,12 @@ def _negative_level(factor: Variable) -> int | None:
     return None
 
 
-def _columns(terms: list[Term], coded: dict[Atom, Value | Coded], n_rows: int) -> Columns:
-    coder = Coder()
-    blocks = [block for term in terms for block in coder.blocks(term, coded)]
-    width = sum(block.width for block in blocks)
-    check_size("The treatments or instruments", n_rows, width)
-    values = np.zeros((n_rows, width), order="F")
-    names: list[str] = []
-    for block in blocks:
-        block.write(values[:, len(names) : len(names) + block.width])
-        names += block.names()
-    for name, column in zip(names, values.T, strict=True):
+def _columns(terms: list[Term], coded: dict[Atom, Value], n_rows: int) -> Columns:
+    blocks = term_blocks(terms, coded, n_rows)
+    columns = join_blocks([block for term in terms for block in blocks[term]], n_rows)
+    for name, column in zip(columns.names, columns.values.T, strict=True):
         check_finite(name, column)
-    return Columns(tuple(names), values)
+    return columns
 
 
 def _check_discrete(effects: Effects) -> None:
