@@ -41,6 +41,14 @@ def test_a_code_for_missing_among_numbers_is_shown_first(frame, marker):
             attempt()
 
 
+@pytest.mark.parametrize("formula", ["x ~ t | 1", "y ~ x | 1", "y ~ t | x", "y ~ t | log(x)"])
+def test_the_offending_cell_is_shown_though_its_row_is_dropped(frame, formula):
+    frame = with_value(frame, "x", 0, "kg")
+    frame.loc[0, ["y", "t"]] = np.nan
+    with pytest.raises(DataError, match="mostly numbers: 'kg'"):
+        build(formula, frame)
+
+
 def test_c_says_that_a_factor_is_meant(frame):
     frame["zip"] = [f"0213{i % 3}" for i in ROW]
     expected = ("C(zip)[T.02131]", "C(zip)[T.02132]")
@@ -225,8 +233,6 @@ def test_spellings_of_one_answer_are_caught_in_comparisons_and_under_c(frame):
 
 def test_long_ids_that_floats_would_merge(frame):
     frame["k"] = 2**60 + ROW % 5
-    with pytest.raises(DataError, match="too long to tell apart"):
-        build("y ~ t | C(k % 2)", frame)
     with pytest.raises(DataError, match="may have merged"):
         build("y ~ t | x", frame, cluster=frame.k * 1.0)
 

@@ -1,6 +1,7 @@
 """The value of each atom on the rows that were kept."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from dcalreg._typing import BoolArray
 from dcalreg.design.formulas.expressions import Expression
 from dcalreg.design.formulas.functions import DeclaredFactor
+from dcalreg.design.formulas.precision import cast, run_as_pandas
 from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.terms import Atom, Term
 from dcalreg.design.frames import text
@@ -17,13 +19,14 @@ from dcalreg.design.frames.variables import (
     Variable,
     check_codes,
     check_finite,
+    label,
     not_finite,
     read_variable,
 )
-from dcalreg.design.limits import check_size
+from dcalreg.design.limits import MAX_COLUMNS, check_size
 from dcalreg.design.messages import Notes, count, listing, quote
 from dcalreg.design.record import Columns
-from dcalreg.errors import DataError, FormulaError
+from dcalreg.errors import DataError, DCalWarning, FormulaError
 
 
 @dataclass(frozen=True)
@@ -77,19 +80,27 @@ class Evaluator:
         return {atom: self(atom) for atom in dict.fromkeys(a for term in terms for a in term)}
 
     def _evaluate(self, expression: Expression) -> Value:
-        values: dict[str, Any] = {}
-        variables = []
+        inputs, others, variables = {}, {}, []
         for placeholder, name in expression.inputs.items():
             if (variable := self.scope.variable(Atom("name", name))) is not None:
                 variables.append(variable.take(self.kept))
-                values[placeholder] = self._series(variables[-1], placeholder in expression.exact)
-            elif (matrix := self.scope.matrix(name, self.kept)) is not None:
-                values[placeholder] = matrix
+                inputs[placeholder] = self._series(variables[-1], expression)
+            elif isinstance(matrix := self.scope.matrix(name, self.kept), pd.DataFrame):
+                inputs[placeholder] = matrix
             else:
-                values[placeholder] = self.scope.context[name]
+                others[placeholder] = self.scope.context[name] if matrix is None else matrix
+
+        def run(columns: dict[str, Any]) -> Any:
+            return expression.run(others | columns)
+
         try:
             with np.errstate(all="ignore"):
-                result = expression.run(values)
+                if expression.is_smooth or expression.factor_of:
+                    result = run(cast(inputs, "biuf" if expression.is_smooth else "", np.float64))
+                else:
+                    result = run_as_pandas(run, inputs, expression.name, self.notes)
+        except DCalWarning:  # the caller has made warnings errors
+            raise
         except Exception as error:
             for variable in variables:
                 text.check_not_numbers(variable)
@@ -105,18 +116,21 @@ class Evaluator:
             return self._declared(expression, result)
         return self._from_result(expression.name, result)
 
-    def _series(self, variable: Variable, exact: bool) -> pd.Series:
-        """A private copy, under the caller's labels so that their own Series line up with it."""
+    def _series(self, variable: Variable, expression: Expression) -> pd.Series:
+        """A column under the caller's labels so that their own Series line up with it."""
         values: Any = variable.values
         if variable.kind == "category":
             values = pd.Categorical.from_codes(values, variable.levels, ordered=variable.ordered)
         elif variable.levels is not None:
             values = variable.levels.take(values).array
-        elif not exact:
-            variable.check_distinct_as_floats()
-            values = variable.floats()
+        elif values.dtype.kind == "f":
             check_finite(variable.name, values)
-        return pd.Series(values, index=self.index, name=variable.name, copy=True)
+            values = values.astype(f"f{variable.float_size}")
+        elif values.dtype.kind == "u" and values.max() < 2**63:
+            values = values.astype(np.int64)
+        if expression.is_smooth or (values.dtype.kind == "u" and not expression.factor_of):
+            variable.check_distinct_as_floats()
+        return pd.Series(values, index=self.index, name=variable.name, copy=False)
 
     def _declared(self, expression: Expression, declared: DeclaredFactor) -> Value:
         name = expression.factor_of or expression.name
@@ -210,15 +224,18 @@ def _with_contrasts(value: Value, factor: Variable, contrasts: Any) -> Value:
 
 
 def _reordered(variable: Variable, levels: Any, name: str) -> Variable:
-    found = variable.level_list()
-    wanted = list(dict.fromkeys(levels)) if pd.api.types.is_list_like(levels) else []
-    rank = {level: place for place, level in enumerate(wanted)}
-    if extra := [label for v, label in zip(found, variable.labels(), strict=True) if v not in rank]:
+    wanted = list(islice(levels, MAX_COLUMNS + 1)) if pd.api.types.is_list_like(levels) else []
+    check_size(quote(name), len(variable.values), len(wanted), n_bytes=0)
+    rank = {level: place for place, level in enumerate(dict.fromkeys(wanted))}
+    # A float32 level equals the number that was typed only as it is printed.
+    floats = {label(level): place for level, place in rank.items() if isinstance(level, float)}
+    places = [rank.get(v, floats.get(label(v))) for v in variable.level_list()]
+    if extra := [v for v, place in zip(variable.labels(), places, strict=True) if place is None]:
         raise DataError(
             f"{quote(name)} meets values that are not among its levels: {listing(extra)}. "
             "List them, or drop their rows."
         )
-    order = np.argsort([rank[level] for level in found])
+    order = np.argsort(np.array(places))
     assert variable.levels is not None
     codes = np.argsort(order)[variable.values]
     return replace(variable, values=codes, levels=variable.levels[order], ordered=True)

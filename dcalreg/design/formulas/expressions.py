@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dcalreg.design.formulas.functions import OPERATIONS, OWN_FUNCTIONS, transforms
+from dcalreg.design.formulas.functions import OPERATIONS, OWN_FUNCTIONS, as_declared, transforms
 from dcalreg.design.formulas.syntax import QUOTED
 from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import MAX_CODE_DEPTH
@@ -17,6 +17,11 @@ from dcalreg.design.messages import quote, spelled
 from dcalreg.errors import FormulaError
 
 _GAP_FUNCTIONS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_SMOOTH = re.compile(
+    r"(np\.)?(I|Q|abs|log(1p|2|10)?|exp(m1|2|10)?|sqrt|square|power|arcsinh|poly|bs|c[rsc]"
+    r"|scale|center|standardize)"
+)
+_STEPS = (ast.Compare, ast.FloorDiv, ast.Mod, ast.Subscript)
 _OTHER_SPELLINGS = {
     "factor": "Write C(x).",
     "as_factor": "Write C(x).",
@@ -40,8 +45,8 @@ class Expression:
         For each placeholder in the code, the column or caller's variable that it stands for.
     operands
         The inputs that must have one value a row, unless they are scalars.
-    exact
-        The placeholders directly under ``C()``, whose integers are not turned into floats.
+    is_smooth
+        Whether the code only computes with quantities, so that float64 is simply more exact.
     factor_of
         ``x``, if the whole expression is ``C(x, ...)``.
     """
@@ -51,13 +56,13 @@ class Expression:
     inputs: dict[str, str] = field(default_factory=dict)
     functions: dict[str, Any] = field(default_factory=dict)
     operands: set[str] = field(default_factory=set)
-    exact: set[str] = field(default_factory=set)
+    is_smooth: bool = False
     factor_of: str | None = None
     handles_gaps: bool = False
 
     def run(self, values: Mapping[str, Any]) -> Any:
         """Evaluate the code, given a value for each placeholder."""
-        return eval(self.code, {**OPERATIONS, **self.functions, **values})
+        return as_declared(eval(self.code, {**OPERATIONS, **self.functions, **values}))
 
 
 def read_expression(source: str, table: Table, context: MutableMapping[str, Any]) -> Expression:
@@ -79,7 +84,7 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
         if _depth(tree) > MAX_CODE_DEPTH:
             raise too_deep
         name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))
-        expression = Expression(name)
+        expression = Expression(name, is_smooth=all(map(_is_smooth, ast.walk(tree))))
         body = _Rewriter(expression, tree, quoted, table, context).operand(tree.body)
         expression.code = compile(
             ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval"
@@ -103,13 +108,22 @@ def _depth(tree: ast.AST) -> int:
     return depth
 
 
+def _is_smooth(node: ast.AST) -> bool:
+    if isinstance(node, ast.Call):
+        return bool(_SMOOTH.fullmatch(ast.unparse(node.func)))
+    return not isinstance(node, _STEPS)
+
+
 def _is_name(node: ast.AST, name: str) -> bool:
     return isinstance(node, ast.Name) and node.id == name
 
 
-def _operation(function: str, operator: ast.AST, *operands: ast.expr) -> ast.Call:
-    arguments = [ast.Constant(type(operator).__name__), *operands]
-    return ast.Call(ast.Name(function, ast.Load()), arguments, [])
+def _checked(function: str, operator: Any, *operands: ast.expr) -> ast.Call:
+    """``a + b`` as ``function(lambda a, b: a + b, a, b)``."""
+    template = "+a" if len(operands) == 1 else "a < b" if function == "_compare_" else "a + b"
+    apply: Any = ast.parse(f"lambda a, b=None: {template}", mode="eval").body
+    apply.body.op, apply.body.ops = operator, [operator]
+    return ast.Call(ast.Name(function, ast.Load()), [apply, *operands], [])
 
 
 class _Rewriter(ast.NodeTransformer):
@@ -197,8 +211,6 @@ class _Rewriter(ast.NodeTransformer):
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if _is_name(node.func, "C") and node.args and isinstance(node.args[0], ast.Name):
-            self.expression.exact.add(node.args[0].id)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -210,16 +222,16 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node.op, ast.MatMult | ast.LShift | ast.RShift):
             return self.generic_visit(node)
         function = "_logic_" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_arithmetic_"
-        return _operation(function, node.op, self.operand(node.left), self.operand(node.right))
+        return _checked(function, node.op, self.operand(node.left), self.operand(node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not):
             return self.generic_visit(node)
         function = "_logic_" if isinstance(node.op, ast.Invert) else "_arithmetic_"
-        return _operation(function, node.op, self.operand(node.operand))
+        return _checked(function, node.op, self.operand(node.operand))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1 or isinstance(node.ops[0], ast.In | ast.NotIn | ast.Is | ast.IsNot):
             return self.generic_visit(node)
         left, right = self.operand(node.left), self.operand(node.comparators[0])
-        return _operation("_compare_", node.ops[0], left, right)
+        return _checked("_compare_", node.ops[0], left, right)

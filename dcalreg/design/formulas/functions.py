@@ -1,43 +1,32 @@
 """The functions and operators that code in a formula runs with."""
 
-import operator
+import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-_OPERATORS: dict[str, Callable[..., Any]] = {
-    "Add": operator.add,
-    "Sub": operator.sub,
-    "Mult": operator.mul,
-    "Div": operator.truediv,
-    "FloorDiv": operator.floordiv,
-    "Mod": operator.mod,
-    "Pow": operator.pow,
-    "UAdd": operator.pos,
-    "USub": operator.neg,
-    "BitAnd": operator.and_,
-    "BitOr": operator.or_,
-    "Invert": operator.invert,
-    "Eq": operator.eq,
-    "NotEq": operator.ne,
-    "Lt": operator.lt,
-    "LtE": operator.le,
-    "Gt": operator.gt,
-    "GtE": operator.ge,
-}
 
-
-@dataclass(frozen=True)
-class DeclaredFactor:
+class DeclaredFactor(NamedTuple):
     """What ``C()`` returns. It is encoded later, once its size is known to fit."""
 
     data: Any
     contrasts: Any = None
     levels: Any = None
+
+
+def as_declared(result: Any) -> Any:
+    """formulaic's own ``C()``, which the caller's functions may return, as ours."""
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    if metadata is None or metadata.kind.value != "categorical":
+        return result
+    given = inspect.getclosurevars(metadata.encoder).nonlocals if metadata.encoder else {}
+    if not metadata.spans_intercept or (metadata.encoder and "contrasts" not in given):
+        raise TypeError("it codes a factor in its own way, not as C(x, contrasts, levels=) does")
+    return DeclaredFactor(result.__wrapped__, given.get("contrasts"), given.get("levels"))
 
 
 def _kind(value: Any) -> str:
@@ -53,23 +42,28 @@ def _is_text(value: Any) -> bool:
     return isinstance(value, str)
 
 
-def _arithmetic(name: str, *operands: Any) -> Any:
+def _arithmetic(apply: Callable[..., Any], *operands: Any) -> Any:
     """In NumPy, True + True is True and small integers wrap around."""
     if any(map(_is_text, operands)) and not all(map(_is_text, operands)):
         raise TypeError("it does arithmetic on text")
-    return _OPERATORS[name](
-        *(v.astype(np.float64) if _kind(v) in ("b", "i", "u") else v for v in operands)
-    )
+    wide = apply(*(v.astype(np.float64) if _kind(v) in set("biuf") else v for v in operands))
+    if any(_kind(v) in set("biuf") and v.dtype != np.float64 for v in operands):
+        with suppress(ValueError, OverflowError):
+            own = apply(*(v.astype(np.int64) if _kind(v) in set("bi") else v for v in operands))
+            if _kind(own) in set("if"):
+                fits = np.isfinite(own) if _kind(own) == "f" else abs(wide) < 2**62
+                return own if np.all(fits) else wide
+    return wide
 
 
-def _logic(name: str, *operands: Any) -> Any:
+def _logic(apply: Callable[..., Any], *operands: Any) -> Any:
     """Columns of 0 and 1 count as conditions."""
     if not all(np.isin(value, (0, 1)).all() for value in operands if _kind(value) != "b"):
         raise TypeError("&, | and ~ need conditions, each in brackets, as in (a > 1) & (b > 2)")
-    return _OPERATORS[name](*(v.astype(bool) if _kind(v) else np.bool_(v) for v in operands))
+    return apply(*(v.astype(bool) if _kind(v) else np.bool_(v) for v in operands))
 
 
-def _compare(name: str, left: Any, right: Any) -> Any:
+def _compare(apply: Callable[..., Any], left: Any, right: Any) -> Any:
     """A comparison with NaN, or of text with a number, would be False in silence."""
     for value, other in ((left, right), (right, left)):
         if _kind(value) == "f" and (undefined := int(np.isnan(value).sum())):
@@ -77,7 +71,7 @@ def _compare(name: str, left: Any, right: Any) -> Any:
         is_numeric = isinstance(other, int | float) or _kind(other) in ("b", "i", "u", "f")
         if is_numeric and _is_text(value):
             raise TypeError("it compares text or value labels with a number")
-    return _OPERATORS[name](left, right)
+    return apply(left, right)
 
 
 OPERATIONS = {"_arithmetic_": _arithmetic, "_logic_": _logic, "_compare_": _compare}

@@ -118,7 +118,7 @@ class Scope:
             return
         self.table.check_rows(value, len(value), name)
         if isinstance(value, pd.DataFrame):
-            self._matrices[name] = _widened(value)
+            self._matrices[name] = value
             return
         frame = as_columns(value, name)
         if frame.shape[1] == 1:
@@ -135,8 +135,3 @@ def _is_array(value: Any) -> bool:
         return True
     is_data = library_of(value) in ("numpy", "pandas", "polars") and not isinstance(value, type)
     return is_data and len(getattr(value, "shape", ())) > 0
-
-
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    narrow = [n for n, dtype in frame.dtypes.items() if dtype.kind in "iuf" and dtype != "float64"]
-    return frame.astype(dict.fromkeys(narrow, np.float64))

@@ -45,7 +45,11 @@ def check_not_numbers(variable: Variable) -> None:
     marker = np.array([_is_marker(level, with_na=True) for level in levels], dtype=bool)
     if rows[numeric].sum() <= rows[~numeric & ~marker].sum():
         return
-    culprits = sorted(levels, key=lambda level: (_is_float(level), _is_numeral(level)))
+    # The cell that made the column text may be in a row that was dropped, such as one of units.
+    cells = levels if variable.source_levels is None else variable.source_levels.tolist()
+    culprits = sorted(
+        filter(str.strip, cells), key=lambda level: (_is_float(level), _is_numeral(level))
+    )
     raise DataError(
         f"{quote(variable.name)} is text, but mostly numbers: {listing(culprits)}. Convert it "
         "with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=. "

@@ -32,6 +32,8 @@ class Variable:
         float64 cannot tell long ids apart. Meaningless where ``gaps`` is set.
     ordered
         Whether the user put the levels in order.
+    float_size, source_levels
+        The bytes of a float in the caller's column, and its levels before rows were dropped.
     """
 
     name: str
@@ -40,6 +42,8 @@ class Variable:
     gaps: BoolArray
     levels: pd.Index | None = None
     ordered: bool = False
+    float_size: int = 8
+    source_levels: pd.Index | None = None
 
     def take(self, kept: BoolArray) -> "Variable":
         """The kept rows, which must be complete, without the levels that only others had."""
@@ -48,7 +52,8 @@ class Variable:
         if levels is not None:
             used = np.bincount(values, minlength=len(levels)) > 0
             values, levels = (np.cumsum(used) - 1)[values], levels[used]
-        return replace(self, values=values, gaps=np.zeros(len(values), bool), levels=levels)
+        gaps = np.zeros(len(values), bool)
+        return replace(self, values=values, gaps=gaps, levels=levels, source_levels=self.levels)
 
     def as_levels(self) -> "Variable":
         """Complete rows as codes, with numbers in rising order."""
@@ -148,7 +153,7 @@ def read_variable(series: pd.Series, name: str) -> Variable:
         return read_variable(series.array.__arrow_array__().to_pandas(), name)
     if dtype.kind == "f":
         values = series.to_numpy(dtype=np.float64, na_value=np.nan)
-        return Variable(name, "number", values, np.isnan(values))
+        return Variable(name, "number", values, np.isnan(values), float_size=min(dtype.itemsize, 8))
     if dtype.kind in "biu":
         exact = {"b": np.bool_, "i": np.int64, "u": np.uint64}[dtype.kind]
         gaps = series.isna().to_numpy()
