@@ -65,6 +65,11 @@ def _kept_variables(design: Design, values: Any, name: str) -> list[Variable]:
     is_full = len(frame) == n_all
     if (index := index_of(values)) is not None and design.source_index is not None:
         check_index(index, design.source_index if is_full else design.index, name)
+    elif design.is_reordered and not is_full:
+        raise DataError(
+            f"subset lists its rows in another order than the data, so the order of {quote(name)} "
+            f"is unclear. Pass one row for each of the data's {n_all:,} rows."
+        )
     kept = design.kept if is_full else np.ones(n_kept, dtype=bool)
     variables = []
     for j in range(frame.shape[1]):

@@ -36,8 +36,8 @@ def assemble(
     gaps = scope.gaps([*plan.atoms(), *itertools.chain(*options.values())])
     if (matrix := plan.sparse_controls) is not None:
         gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
-    rows = choose_rows(table.n_rows, gaps, weights, variables["absorb"], roles.missing, notes)
-    kept = rows.kept
+    absorb = variables["absorb"]
+    kept, drops = choose_rows(table.selected, gaps, weights, absorb, roles.missing, notes)
     source_index = None if table.index is None else table.index.copy(deep=True)
     index = pd.RangeIndex(table.n_rows) if source_index is None else source_index
     index = index if kept.all() else index[kept]
@@ -73,9 +73,10 @@ def assemble(
         source_index=source_index,
         formula=plan.formula,
         notes=tuple(notes),
-        n_missing=rows.n_missing,
-        n_zero_weight=rows.n_zero_weight,
-        n_singletons=rows.n_singletons,
+        n_missing=drops[0],
+        n_zero_weight=drops[1],
+        n_singletons=drops[2],
+        is_reordered=table.is_reordered,
     )
 
 

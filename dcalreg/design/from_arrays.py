@@ -13,6 +13,7 @@ from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.terms import Atom
 from dcalreg.design.frames.containers import as_columns, as_frame, index_of, is_frame
+from dcalreg.design.frames.subset import select_rows
 from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, listing, quote
@@ -50,6 +51,7 @@ def design_from_arrays(
     instruments = [] if z is None else _add_columns(scope, z, "z", "an instrument")
     instruments = [_as_exogenous(atom, treatments, scope) for atom in instruments]
     options = option_atoms(roles, scope)
+    select_rows(table, roles.subset)
     names = table.names if matrix is None else _numbered("x", matrix.shape[1])
     always = _always_names(roles.always, names, table)
     taken = {a.name for atoms in options.values() for a in atoms if a.kind == "name"} - always

@@ -16,6 +16,7 @@ from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.syntax import SPELLING, has_dot, mask, split_formula
 from dcalreg.design.formulas.terms import WORD, Atom, Term, TermReader, collect
 from dcalreg.design.frames.containers import as_frame
+from dcalreg.design.frames.subset import select_rows
 from dcalreg.design.frames.table import Table
 from dcalreg.design.messages import Notes, quote
 from dcalreg.design.record import Design
@@ -69,6 +70,7 @@ def design_from_formula(
     """
     outcome_text, treatment_text, control_text, instrument_text = split_formula(formula)
     scope, notes = Scope(Table(*as_frame(data)), context), Notes()
+    select_rows(scope.table, roles.subset)
     if scope.table.looks_shifted():
         notes.warn(
             f"The last column, {quote(scope.table.names[-1])}, is empty. If the file's rows end "

@@ -53,7 +53,9 @@ class Design:
         Sentences for the summary, such as which constant controls were left out.
     n_missing, n_zero_weight, n_singletons
         How many rows were dropped, in this order: for gaps, for a weight of 0, and for being alone
-        in a fixed-effect group.
+        in a fixed-effect group. Rows outside ``subset`` are not counted; ``n_dropped`` is the sum.
+    is_reordered
+        Whether ``subset`` listed its rows in another order than the data's, which is the one used.
     """
 
     outcome_name: str
@@ -78,3 +80,8 @@ class Design:
     n_missing: int = 0
     n_zero_weight: int = 0
     n_singletons: int = 0
+    is_reordered: bool = False
+
+    @property
+    def n_dropped(self) -> int:
+        return self.n_missing + self.n_zero_weight + self.n_singletons

@@ -27,6 +27,8 @@ class Roles:
         A column name or an array.
     missing
         ``"drop"`` or ``"raise"``.
+    subset
+        The rows to use, as ``data.loc[subset]`` selects them.
     """
 
     baseline: Any = None
@@ -36,6 +38,7 @@ class Roles:
     weights: Any = None
     by: Any = None
     missing: str = "drop"
+    subset: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("drop", "raise"):

@@ -103,7 +103,7 @@ class Scope:
         for source in sources:
             self._adopt(source.name, needs_rows=source.name in expression.operands or not has_rows)
             variable = self.variable(source) if expression.handles_gaps else None
-            if variable is not None and variable.gaps.any():
+            if variable is not None and variable.gaps[self.table.selected].any():
                 raise FormulaError(
                     f"{quote(atom.name)} would never see the gaps in {quote(source.name)}: "
                     "incomplete rows are dropped before any transform runs. Make it a column."

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,28 +14,20 @@ from dcalreg.errors import DataError
 MANY_DROPPED = 0.1
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The rows in use, and how many were dropped for each reason."""
-
-    kept: BoolArray
-    n_missing: int
-    n_zero_weight: int
-    n_singletons: int
-
-
 def choose_rows(
-    n_rows: int,
+    selected: BoolArray,
     gaps: Iterable[tuple[str, np.ndarray]],
     weights: Variable | None,
     absorbed: list[Variable],
     missing: str,
     notes: Notes,
-) -> Rows:
-    """Drop incomplete rows, then rows of weight 0, then rows alone in a fixed-effect group."""
-    if n_rows == 0:
+) -> tuple[BoolArray, tuple[int, int, int]]:
+    """The rows in use, and how many had gaps, had weight 0 or were alone in a fixed effect."""
+    if (n_rows := int(selected.sum())) == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    kept = _complete_rows(n_rows, gaps, missing, notes)
+    if n_rows < len(selected):
+        notes.append(f"subset selects {n_rows:,} of {len(selected):,} rows.")
+    kept = _complete_rows(selected, gaps, missing, notes)
     n_complete = int(kept.sum())
     if weights is not None:
         kept[kept] = _positive(weights.take(kept))
@@ -49,16 +40,16 @@ def choose_rows(
     if n_singletons:
         sentence = f"Dropped {count(n_singletons, 'row')} alone in a fixed-effect group."
         (notes.warn if n_singletons > MANY_DROPPED * n_rows else notes.append)(sentence)
-    return Rows(kept, n_rows - n_complete, n_complete - n_weighted, n_singletons)
+    return kept, (n_rows - n_complete, n_complete - n_weighted, n_singletons)
 
 
 def _complete_rows(
-    n_rows: int, gaps: Iterable[tuple[str, np.ndarray]], missing: str, notes: Notes
+    selected: BoolArray, gaps: Iterable[tuple[str, np.ndarray]], missing: str, notes: Notes
 ) -> BoolArray:
-    kept = np.ones(n_rows, dtype=bool)
+    kept, n_rows = selected.copy(), int(selected.sum())
     by_column: Counter[str] = Counter()
     for name, positions in gaps:
-        if len(positions):
+        if len(positions := positions[selected[positions]]):
             kept[positions] = False
             by_column[name] += len(positions)
     if not by_column:

@@ -23,6 +23,8 @@ class Table:
         The caller's row labels. Data without labels take those of the first pandas array.
     is_named
         False if ``names`` were made up for columns that had none.
+    selected, is_reordered
+        Marks the rows of ``subset``, and whether it lists them in another order than the data.
     """
 
     def __init__(
@@ -34,6 +36,7 @@ class Table:
                 "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
             )
         self.frame, self.index, self.n_rows = frame, index, len(frame)
+        self.selected, self.is_reordered = np.ones(self.n_rows, dtype=bool), False
         self.is_named = names is None
         self.names = names or [str(name) for name in frame.columns.tolist()]
         self._dtypes = frame.dtypes.tolist()
