@@ -275,7 +275,7 @@ class Model(ABC):
 
 def split_model_options(options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:
     """The options that say which rows and columns to read, and those that say what to estimate."""
-    roles = ("baseline", "always", "cluster", "absorb", "weights", "by", "missing")
+    roles = ("baseline", "always", "cluster", "absorb", "weights", "by", "missing", "subset")
     rest = {"estimand": None, "family": "auto", "link": "auto"}
     check.check_keywords(options, (*roles, *rest))
     return (
