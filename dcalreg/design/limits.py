@@ -14,6 +14,8 @@ MAX_NESTING = 50
 MAX_CODE_DEPTH = 200
 MAX_FACTORS_IN_TERM = 8
 MAX_ARMS = 20
+# The arguments that set the size of a polynomial or a spline.
+MAX_BASIS = {"degree": 100, "df": 1_000, "knots": 1_000}
 
 # Controls are stored sparse from this many cells up, if at most this share of them is filled.
 SPARSE_MIN_CELLS = 10_000_000

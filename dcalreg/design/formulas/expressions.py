@@ -9,7 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from dcalreg.design.formulas.functions import OPERATIONS, OWN_FUNCTIONS, as_declared, transforms
+from dcalreg.design.formulas.functions import (
+    OPERATIONS,
+    OWN_FUNCTIONS,
+    as_declared,
+    limited,
+    transforms,
+)
 from dcalreg.design.formulas.syntax import QUOTED
 from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import MAX_CODE_DEPTH
@@ -162,7 +168,7 @@ class _Rewriter(ast.NodeTransformer):
         """A column called ``exp`` or a number called ``C`` does not hide the function."""
         for source in (OWN_FUNCTIONS, self.context, transforms(), vars(builtins)):
             if node.id in source and callable(source[node.id]):
-                self.expression.functions[node.id] = source[node.id]
+                self.expression.functions[node.id] = limited(source[node.id])
                 return node
         advice = _OTHER_SPELLINGS.get(node.id, "Define or import it, or use NumPy's, as np.sqrt.")
         raise FormulaError(f"There is no function {quote(node.id)}. {advice}")

@@ -1,13 +1,16 @@
 """The functions and operators that code in a formula runs with."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from contextlib import suppress
 from functools import cache
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+
+from dcalreg.design.limits import MAX_BASIS, check_size
 
 
 class DeclaredFactor(NamedTuple):
@@ -76,6 +79,23 @@ def _compare(apply: Callable[..., Any], left: Any, right: Any) -> Any:
 
 OPERATIONS = {"_arithmetic_": _arithmetic, "_logic_": _logic, "_compare_": _compare}
 OWN_FUNCTIONS: dict[str, Any] = {"C": DeclaredFactor, "I": lambda value: value}
+
+
+def limited(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that, if it is one of formulaic's transforms, first checks the sizes passed."""
+
+    def checked(data: Any, *arguments: Any, **options: Any) -> Any:
+        given = inspect.signature(function).bind_partial(data, *arguments, **options).arguments
+        for name, most in MAX_BASIS.items():
+            size: Any = given.get(name)
+            size = len(size) if name == "knots" and isinstance(size, Sized) else size
+            if isinstance(size, Real):
+                if size > most:
+                    raise ValueError(f"the limit for {name} is {most:,}, and it has {size:,}")
+                check_size("its basis", len(data), int(size))
+        return function(data, *arguments, **options)
+
+    return checked if getattr(function, "__is_stateful_transform__", None) is True else function
 
 
 @cache
