@@ -56,8 +56,8 @@ def _evaluate(node: Any, reader: TermReader) -> Any:
         if operator.symbol in ("**", "^"):
             terms = _power(terms, _check_exponent(getattr(right[0], "token", "**")), reader)
         else:
-            operands = (terms, _evaluate(*right, reader)) if right else (parsed.OrderedSet(), terms)
-            terms = _apply(operator, *operands, reader)
+            pair = (terms, _evaluate(right[0], reader)) if right else (parsed.OrderedSet(), terms)
+            terms = _apply(operator, *pair, reader)
     return terms
 
 

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Sized
 from contextlib import suppress
 from functools import cache
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,7 +88,7 @@ def limited(function: Callable[..., Any]) -> Callable[..., Any]:
         for name, most in MAX_BASIS.items():
             size: Any = given.get(name)
             size = len(size) if name == "knots" and isinstance(size, Sized) else size
-            if isinstance(size, Real):
+            if isinstance(size, int | float | np.number):
                 if size > most:
                     raise ValueError(f"the limit for {name} is {most:,}, and it has {size:,}")
                 check_size("its basis", len(data), int(size))

@@ -19,8 +19,9 @@ def select_rows(table: Table, subset: Any) -> None:
     subset = subset(table.frame) if callable(subset) else subset
     if library_of(subset) in ("polars", "pyarrow"):
         subset = as_series(subset, "subset").convert_dtypes().array
-    if not (isinstance(subset, slice) or pd.api.types.is_list_like(subset)):
-        raise OptionError(f"subset cannot be one {type(subset).__name__}. {_ADVICE}")
+    is_sequence = isinstance(subset, slice) or pd.api.types.is_list_like(subset)
+    if not is_sequence or getattr(subset, "ndim", 1) > 1:
+        raise OptionError(f"subset must be a vector, not this {type(subset).__name__}. {_ADVICE}")
     if isinstance(subset, pd.Series) and table.index is None:
         subset = subset.array
     positions = pd.Series(np.arange(table.n_rows), index=table.index)

@@ -9,7 +9,6 @@ from dcalreg.errors import DataError, DataWarning
 from tests.design.helpers import N, build, dense
 
 CONTEXT = {
-    "pd": pd,
     "above": lambda v: v >= 3.3,
     "in_frame": lambda d: d.gpa >= 3.3,
     "sixth": lambda v: v**6,
@@ -85,7 +84,7 @@ def test_a_cutoff_in_other_narrow_types(data, dtype):
         "year.pow(7)",
         "sixth(year)",
         "I(sixth(year) > 6.4e19)",
-        "C(pd.cut(sixth(year), 3))",
+        "C(sixth(year) > 6.4e19)",
         "poly(year, 7, raw=True)",
         "both(a, b)",
         "minus(a, b)",

@@ -74,7 +74,7 @@ def test_a_short_array_in_an_unknown_order_is_refused(data):
         (ROW[1:] > 9, DataError, "does not match"),
         (pd.Series(ROW > 9, index=ROW + 1), DataError, "does not match"),
         ([1, 2, 999], DataError, "999"),
-        (np.ones((N, 2), dtype=bool), DataError, "does not match"),
+        (np.ones((N, 2), dtype=bool), OptionError, "must be a vector"),
         (ROW % 2, DataError, "twice"),
         (ROW < 0, DataError, "no rows"),
     ],
