@@ -48,7 +48,7 @@ def assemble(
     clusters, absorbed, groups = factors("cluster"), factors("absorb"), factors("by")
     evaluate = Evaluator(scope, kept, index, notes)
     outcome = read_outcome(evaluate(plan.outcome), notes)
-    effects = read_effects(plan, evaluate, roles.baseline, discrete)
+    effects = read_effects(plan, evaluate, absorbed, roles.baseline, discrete)
     for cluster in clusters:
         check_not_arms(cluster, effects.arms, effects.instrument_arms)
     controls = build_controls(plan, evaluate)

@@ -41,9 +41,16 @@ class Claims:
         exogenous = collect(treatments).keys() & collect(instruments).keys()
         if len(exogenous) == len(treatments):
             raise two_roles(term_name(treatments[0]), "the treatment", "an instrument")
+        self._absorbed = options["absorb"]
+        factors = filter(None, map(scope.factor_column, self._typed))
+        self._groupings = self._absorbed + [Atom("name", name) for name in factors]
+        self._inferred: list[Atom] = []
+        self._crossed = {atom for term in treatments + instruments if term[1:] for atom in term}
         self.causes = self._find_causes(treatments) | self._find_causes(instruments)
         atoms_of_interest = dict.fromkeys(a for term in treatments + instruments for a in term)
         self._moderators = [atom for atom in atoms_of_interest if atom not in self.causes]
+        # The main effect of an instrument, or of what it moves, cannot be a control.
+        self._inferred = [] if instruments else self._inferred
         self._claim([(outcome,)], "the outcome", {outcome})
         self._claim(
             [t for t in treatments if frozenset(t) in exogenous], "a regressor", self.causes
@@ -58,13 +65,18 @@ class Claims:
                     raise two_roles(atom.name, owner, f"{option}=")
 
     def _find_causes(self, terms: list[Term]) -> set[Atom]:
-        causes = {term[0] for term in terms if len(term) == 1}
+        """In ``group:post`` there is none if both are accounted for: the product is the cause."""
+        scope, main_effects = self._scope, {term[0] for term in terms if len(term) == 1}
+        causes = main_effects - {a for a in self._crossed if scope.is_nested(a, self._absorbed)}
         for term in terms:
-            if causes.intersection(term):
+            if any(atom in main_effects or atom in causes for atom in term):
                 continue
-            known = self._option_names.union(*map(self._scope.names_in, self._typed))
-            candidates = [atom for atom in term if not self._scope.names_in(atom) <= known]
-            if len(candidates) != 1:
+            known = self._option_names.union(*map(scope.names_in, self._typed))
+            candidates = [atom for atom in term if not scope.names_in(atom) <= known]
+            if len(candidates) > 1:
+                candidates = [a for a in candidates if not scope.is_nested(a, self._groupings)]
+                self._inferred += candidates
+            if len(candidates) > 1:
                 raise FormulaError(
                     f"In {quote(term_name(term))} the treatment or instrument cannot be told from "
                     "its moderator. Add its main effect, as in 't + t:x', or type the moderator "
@@ -117,8 +129,9 @@ class Claims:
                 "Leave out those that the treatment can affect."
             )
         covered = used | self._option_names | self._owners.keys()
-        for atom in self._moderators:
-            if not self._scope.names_in(atom) <= covered:
+        uncovered = [a for a in self._moderators if not self._scope.names_in(a) <= covered]
+        for atom in uncovered + self._inferred:
+            if not self._scope.is_nested(atom, self._groupings):
                 notes.warn(
                     f"{quote(atom.name)} is in an interaction but is not a control, so the "
                     "interaction also picks up its own effect. Add it after the '|'.",

@@ -12,7 +12,7 @@ from dcalreg.design.formulas.expressions import Expression, read_expression
 from dcalreg.design.formulas.terms import Atom
 from dcalreg.design.frames.containers import as_columns, as_series, index_of, library_of
 from dcalreg.design.frames.table import Table
-from dcalreg.design.frames.variables import Variable, read_variable
+from dcalreg.design.frames.variables import Variable, is_constant_within, read_variable
 from dcalreg.design.messages import quote
 from dcalreg.errors import DataError, FormulaError
 
@@ -55,6 +55,26 @@ class Scope:
             if name in self.table
             or (_is_array(self.context[name]) and len(self.context[name]) == self.table.n_rows)
         }
+
+    def factor_column(self, atom: Atom) -> str | None:
+        """The column behind ``C(column)``, or an atom's own name if it is not plain numbers."""
+        if atom in self.expressions:
+            return self.expressions[atom].factor_of
+        return None if self.table.storage(atom.name) else atom.name
+
+    def is_nested(self, atom: Atom, groupings: list[Atom]) -> bool:
+        """Whether the variables of an atom are constant within the levels of one grouping."""
+        for name in (names := self.names_in(atom)):
+            self._adopt(name, needs_rows=True)
+        variables = [self.variable(Atom("name", name)) for name in names]
+        if not (found := [v for v in variables if v]) or len(found) < len(variables):
+            return False
+        for grouping in filter(None, map(self.variable, groupings)):
+            rows = self.table.selected & ~np.any([v.gaps for v in (grouping, *found)], axis=0)
+            codes = pd.factorize(grouping.values[rows])[0]
+            if all(is_constant_within(v.values[rows], codes) for v in found):
+                return True
+        return False
 
     def variable(self, atom: Atom) -> Variable | None:
         """All the rows of a named vector; None for a caller's matrix or constant."""

@@ -108,6 +108,13 @@ def is_number(value: Any) -> bool:
     return isinstance(value, _NUMBER_TYPES)
 
 
+def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether rows with the same code have the same values."""
+    last = np.empty((codes.max(initial=0) + 1, *values.shape[1:]), values.dtype)
+    last[codes] = values
+    return np.array_equal(last[codes], values)
+
+
 def check_finite(name: str, values: np.ndarray) -> None:
     """Refuse infinite or undefined values, and those whose squares would be infinite."""
     if values.size == 0 or (values.min() >= -LARGEST and values.max() <= LARGEST):

@@ -49,7 +49,7 @@ class Block:
         for values, places in self.columns:
             by_row = [place >= 0 for place in places if isinstance(place, np.ndarray)]
             rows = np.flatnonzero(np.all(by_row, axis=0)) if by_row else slice(None)
-            at = 0
+            at: Any = 0
             for place, axis in zip(places[::-1], self.axes[::-1], strict=True):
                 at = at * len(axis) + (place[rows] if isinstance(place, np.ndarray) else place)
             yield rows, at, values[rows]

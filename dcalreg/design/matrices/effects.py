@@ -1,6 +1,6 @@
 """The outcome, treatments and instruments as numbers, with their levels the right way round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,11 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.design.formulas.evaluation import Evaluator, Value
 from dcalreg.design.formulas.plan import Plan
-from dcalreg.design.formulas.terms import Atom, Term
+from dcalreg.design.formulas.terms import Atom, Term, term_name
 from dcalreg.design.frames.variables import Variable, check_finite, is_number
 from dcalreg.design.limits import MAX_ARMS
 from dcalreg.design.matrices.blocks import join_blocks, lone_block, term_blocks
+from dcalreg.design.matrices.main_effects import MainEffects
 from dcalreg.design.messages import Notes, listing, quote, spelled
 from dcalreg.design.record import Columns, Factor
 from dcalreg.errors import DataError, FormulaError, OptionError
@@ -20,7 +21,7 @@ _NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}
 _YES = {"yes", "y", "true", "t", "treated", "treatment"}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Effects:
     """The parts of a design that carry the same names."""
 
@@ -61,26 +62,36 @@ def read_outcome(value: Value, notes: Notes) -> FloatArray:
     return (data.values != zero).astype(np.float64)
 
 
-def read_effects(plan: Plan, evaluate: Evaluator, baseline: Any, discrete: bool | None) -> Effects:
+def read_effects(
+    plan: Plan,
+    evaluate: Evaluator,
+    absorbed: tuple[Factor, ...],
+    baseline: Any,
+    discrete: bool | None,
+) -> Effects:
     """Code the treatments and the instruments."""
-    terms = [*plan.treatments, *plan.instruments]
-    values = evaluate.all(terms)
-    causes = [atom for atom in values if atom in plan.causes]
-    in_treatments = {atom for term in plan.treatments for atom in term}
-    coded = dict(values)
-    arms: dict[Atom, Factor | None] = {}
-    treated = [atom for atom in causes if atom in in_treatments]
-    targets = _baseline_targets({atom: values[atom] for atom in treated}, baseline)
-    for atom in causes:
-        role = "treatment" if atom in in_treatments else "instrument"
-        own = baseline if atom in targets else None
-        coded[atom], arms[atom] = _read_cause(values[atom], role, own, discrete, evaluate.notes)
+    mains, notes = MainEffects(plan, evaluate, absorbed), evaluate.notes
+    terms = dict.fromkeys(plan.treatments + plan.instruments)
+    if left_out := list(filter(mains.is_absorbed, terms)):
+        notes.append(f"Left out {listing(map(term_name, left_out))}, which the fixed effects span.")
+    coded, arms = _code_atoms(plan, mains, baseline, discrete, notes)
+
+    def columns(terms: list[Term]) -> Columns:
+        terms = [term for term in terms if term not in left_out]
+        # formulaic omits a level where an earlier term spans it, so the spanned parts go first.
+        blocks = term_blocks(mains.spanned_parts(terms, coded) + terms, coded, evaluate.n_rows)
+        joined = join_blocks([block for term in terms for block in blocks[term]], evaluate.n_rows)
+        for name, column in zip(joined.names, joined.values.T, strict=True):
+            check_finite(name, column)
+        if not joined.names:
+            raise DataError(f"A factor in {listing(map(term_name, terms))} has a single level.")
+        return joined
 
     def only_arms(role_terms: list[Term]) -> Factor | None:
         return arms.get(role_terms[0][0]) if [len(t) for t in role_terms] == [1] else None
 
-    treatments = _columns(plan.treatments, coded, evaluate.n_rows)
-    instruments = _columns(plan.instruments, coded, evaluate.n_rows) if plan.instruments else None
+    treatments = columns(plan.treatments)
+    instruments = columns(plan.instruments) if plan.instruments else None
     instrument_arms = only_arms(plan.instruments)
     if instrument_arms is not None and len(instrument_arms.levels) != 2:
         instrument_arms = None
@@ -96,16 +107,51 @@ def read_effects(plan: Plan, evaluate: Evaluator, baseline: Any, discrete: bool 
     return effects
 
 
+def _code_atoms(
+    plan: Plan, mains: MainEffects, baseline: Any, discrete: bool | None, notes: Notes
+) -> tuple[dict[Atom, Value], dict[Atom, Factor | None]]:
+    """Each atom as it enters the columns, and the arms of those that are causes."""
+    coded, arms = dict(mains.values), {}
+    in_treatments = {atom for term in plan.treatments for atom in term}
+    # As in group:post with fixed effects for both, where each factor loses a level.
+    compared = {
+        atom
+        for term in mains.interactions
+        for atom in term
+        if coded[atom].factor and all(mains.is_spanned((other,)) for other in term)
+    }
+    treated = {a: v for a, v in coded.items() if a in in_treatments and a in plan.causes}
+    if not any(_may_have(value, baseline) for value in treated.values()):
+        treated |= {a: v for a, v in coded.items() if a in in_treatments and a in compared}
+    targets = _baseline_targets(treated, baseline)
+    for atom, value in mains.values.items():
+        role = "treatment" if atom in in_treatments else "instrument"
+        own = baseline if atom in targets else None
+        is_one_of_several = role == "instrument" and len(plan.instruments) > len(plan.treatments)
+        factor = value.factor
+        if factor and atom in compared and value.contrasts is None:
+            is_known = any(base is not None for base in (own, value.base, _natural_base(factor)))
+            if atom not in plan.causes or not (is_known or role == "instrument"):
+                # The columns are named for their levels, so the baseline need not be known.
+                coded[atom] = replace(value, base=_choose_base(value, factor, "level", own, notes))
+                continue
+        if is_one_of_several and atom in plan.causes and np.ptp(1.0 * value.data.values) == 0:
+            ones = np.ones((len(value.data.values), 1))  # left out later, with a note
+            coded[atom] = Value(value.name, Columns((value.name,), ones))
+        elif atom in plan.causes:
+            coded[atom], arms[atom] = _read_cause(value, role, own, discrete, notes)
+    return coded, arms
+
+
+def _may_have(value: Value, level: Any) -> bool:
+    return value.factor.find(level) is not None if value.factor else is_number(level)
+
+
 def _baseline_targets(treatments: dict[Atom, Value], baseline: Any) -> list[Atom]:
     if baseline is None or len(treatments) == 1:
         return list(treatments)
-    targets = [
-        atom
-        for atom, value in treatments.items()
-        if value.factor is not None
-        and value.base is None
-        and value.factor.find(baseline) is not None
-    ]
+    targets = [a for a, v in treatments.items() if v.factor and v.base is None]
+    targets = [atom for atom in targets if _may_have(treatments[atom], baseline)]
     if not targets:
         raise OptionError(
             f"baseline={baseline!r} is not a level of a text or categorical treatment among "
@@ -178,7 +224,9 @@ def _choose_base(value: Value, factor: Variable, role: str, baseline: Any, notes
     if declared is not None:
         return declared
     base, negative = _natural_base(factor), _negative_level(factor)
-    if role == "instrument":  # no estimate depends on which level of an instrument is omitted
+    if role == "level" and (earlier := [v for v in labels if v.casefold() in ("pre", "before")]):
+        return labels.index(earlier[0])
+    if role != "treatment":  # no estimate depends on which level of an instrument is omitted
         return negative if negative is not None else base or 0
     if base is None:
         raise DataError(
@@ -211,14 +259,6 @@ def _negative_level(factor: Variable) -> int | None:
             if (word in _NO and other in _YES) or word in negations:
                 return place
     return None
-
-
-def _columns(terms: list[Term], coded: dict[Atom, Value], n_rows: int) -> Columns:
-    blocks = term_blocks(terms, coded, n_rows)
-    columns = join_blocks([block for term in terms for block in blocks[term]], n_rows)
-    for name, column in zip(columns.names, columns.values.T, strict=True):
-        check_finite(name, column)
-    return columns
 
 
 def _check_discrete(effects: Effects) -> None:

@@ -1,7 +1,9 @@
-"""Checks on the finished columns, and the removal of controls that add nothing."""
+"""Checks on the finished columns, and the removal of those that add nothing."""
 
+import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from dcalreg.design.matrices.controls import Controls
 from dcalreg.design.matrices.copies import Profile, make_probes
 from dcalreg.design.matrices.effects import Effects
 from dcalreg.design.messages import Notes, count, join_some, listing, quote, spelled
+from dcalreg.design.record import Columns
 from dcalreg.errors import DataError
 
 _ID_NAME = re.compile(
@@ -29,32 +32,43 @@ def screen(
     n_source_rows: int,
     notes: Notes,
 ) -> None:
-    """Refuse columns that give the answer away, and drop constant and repeated controls."""
+    """Refuse columns that give the answer away, and drop those that are constant or repeated."""
     probes = make_probes(len(outcome))
     profile = Profile(controls.matrix, probes)
     for j in np.flatnonzero(~(profile.size <= LARGEST)).tolist():
         check_finite(controls.names[j], profile.column(j))
+    if (instruments := effects.instruments) is not None:
+        is_exogenous = np.isin(instruments.names, effects.treatments.names)
+        own = Profile(instruments.values, probes)
+        keep = _useful(own, instruments.names, is_exogenous, "instruments", notes)
+        if len(effects.treatments.names) <= keep.sum() < len(keep):  # too few are refused below
+            names = tuple(itertools.compress(instruments.names, keep))
+            effects.instruments = Columns(names, np.asfortranarray(instruments.values[:, keep]))
     _check_roles(outcome_name, outcome, effects, controls, profile, probes)
     _warn_of_strays(outcome_name, outcome, notes)
     for columns in filter(None, (effects.treatments, effects.instruments)):
         for name, values in zip(columns.names, columns.values.T, strict=True):
             _warn_of_strays(name, values, notes)
-    repeats = profile.repeats(
-        np.arange(len(controls.names)) + len(controls.names) * ~controls.always
-    )
-    keep = ~profile.constant
-    keep[list(repeats)] = False
+    keep = _useful(profile, controls.names, controls.always, "controls", notes)
     _warn_of_ids(controls.names, profile, keep, n_source_rows, notes)
-    names = controls.names
-    if profile.constant.any():
-        constants = (names[j] for j in np.flatnonzero(profile.constant))
-        notes.append(f"Left out controls that are constant: {listing(constants)}.")
-    if repeats:
-        pairs = (f"{quote(names[j])} (as {quote(names[k])})" for j, k in sorted(repeats.items()))
-        notes.append(f"Left out controls that repeat another: {join_some(pairs)}.")
     if not keep.all():
         _drop_columns(controls, keep)
     _check_distinct(controls.names, "controls")
+
+
+def _useful(
+    profile: Profile, names: Sequence[str], preferred: BoolArray, what: str, notes: Notes
+) -> BoolArray:
+    """The columns that vary and repeat no other. Of two copies, a preferred one stays."""
+    repeats = profile.repeats(np.arange(len(names)) + len(names) * ~preferred)
+    keep = ~profile.constant
+    if not keep.all():
+        notes.append(f"Left out {what} that are constant: {listing(np.array(names)[~keep])}.")
+    if repeats:
+        pairs = (f"{quote(names[j])} (as {quote(names[k])})" for j, k in sorted(repeats.items()))
+        notes.append(f"Left out {what} that repeat another: {join_some(pairs)}.")
+    keep[list(repeats)] = False
+    return keep
 
 
 def _check_roles(
