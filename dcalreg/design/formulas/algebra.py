@@ -69,10 +69,10 @@ def _apply(operator: parsed.Operator, left: Any, right: Any, reader: TermReader)
     if symbol == "-":
         reader.check_removal(_ours(right), _ours(right - left))
         return left - right
+    if left == right:
+        _warn_of_square(left, reader)
     if symbol in ("*", ":"):
         check_size("The design", reader.table.n_rows, len(left) * len(right))
-        if left == right:
-            _warn_of_square(left, reader)
     elif not (left if symbol == "/" else right):  # formulaic cannot nest in nothing
         return left | right
     terms = operator.to_terms(left, right)

@@ -49,7 +49,7 @@ def run_as_pandas(run: Callable[[Inputs], Any], inputs: Inputs, name: str, notes
             # integers tell which, but would take for ever where floats are infinite.
             exact = floated if np.isinf(_numbers(floated)).any() else rerun("biu", object)
             if not _agree(result, exact, 1e-12):
-                if not _agree(floated, exact, 1e-12):
+                if not (_agree(floated, exact, 1e-12) or _agree(result, floated, 1e-3)):
                     notes.warn(
                         f"{quote(name)} gives other values on integers than on floats, and was "
                         "computed on floats. If that is not meant, make it a column of the data."
