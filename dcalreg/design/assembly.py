@@ -9,9 +9,7 @@ from dcalreg.design.formulas.evaluation import Evaluator
 from dcalreg.design.formulas.groupings import as_factor
 from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
-from dcalreg.design.formulas.terms import Atom
 from dcalreg.design.frames.rows import choose_rows
-from dcalreg.design.frames.variables import Variable
 from dcalreg.design.matrices.controls import build_controls
 from dcalreg.design.matrices.effects import read_effects, read_outcome
 from dcalreg.design.matrices.screening import screen
@@ -21,19 +19,12 @@ from dcalreg.design.roles import Roles
 from dcalreg.errors import DataError
 
 
-def assemble(
-    plan: Plan,
-    scope: Scope,
-    options: dict[str, list[Atom]],
-    roles: Roles,
-    discrete: bool | None,
-    notes: Notes,
-) -> Design:
+def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, notes: Notes) -> Design:
     """Choose the rows, evaluate every role on them, and check the result."""
-    table = scope.table
-    variables = {option: _variables(scope, atoms) for option, atoms in options.items()}
+    table, options = scope.table, plan.options
+    variables = {key: list(filter(None, map(scope.variable, v))) for key, v in options.items()}
     weights = next(iter(variables["weights"]), None)
-    gaps = scope.gaps([*plan.atoms(), *itertools.chain(*options.values())])
+    gaps = scope.gaps(plan.atoms())
     if (matrix := plan.sparse_controls) is not None:
         gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
     absorb = variables["absorb"]
@@ -49,20 +40,20 @@ def assemble(
     evaluate = Evaluator(scope, kept, index, notes)
     outcome = read_outcome(evaluate(plan.outcome), notes)
     effects = read_effects(plan, evaluate, absorbed, roles.baseline, discrete)
+    treatments, arms, instruments, instrument_arms = effects
     for cluster in clusters:
-        check_not_arms(cluster, effects.arms, effects.instrument_arms)
-    controls = build_controls(plan, evaluate)
-    screen(plan.outcome.name, outcome, effects, controls, table.n_rows, notes)
-    return Design(
+        check_not_arms(cluster, arms, instrument_arms)
+    controls, control_names, always = build_controls(plan, evaluate)
+    design = Design(
         outcome_name=plan.outcome.name,
         outcome=outcome,
-        treatments=effects.treatments,
-        arms=effects.arms,
-        instruments=effects.instruments,
-        instrument_arms=effects.instrument_arms,
-        controls=controls.matrix,
-        control_names=tuple(controls.names),
-        always=controls.always,
+        treatments=treatments,
+        arms=arms,
+        instruments=instruments,
+        instrument_arms=instrument_arms,
+        controls=controls,
+        control_names=control_names,
+        always=always,
         clusters=clusters,
         absorbed=absorbed,
         groups=next(iter(groups), None),
@@ -72,12 +63,13 @@ def assemble(
         kept=kept,
         source_index=source_index,
         formula=plan.formula,
-        notes=tuple(notes),
+        notes=(),
         n_missing=drops[0],
         n_zero_weight=drops[1],
         n_singletons=drops[2],
         is_reordered=table.is_reordered,
     )
+    return screen(design, notes)
 
 
 def check_not_arms(cluster: Factor, *all_arms: Factor | None) -> None:
@@ -90,7 +82,3 @@ def check_not_arms(cluster: Factor, *all_arms: Factor | None) -> None:
                     f"The clusters {quote(cluster.name)} are the arms of {quote(arms.name)}, and "
                     "one cluster an arm gives no standard error. Cluster at a finer level."
                 )
-
-
-def _variables(scope: Scope, atoms: list[Atom]) -> list[Variable]:
-    return [variable for atom in atoms if (variable := scope.variable(atom)) is not None]

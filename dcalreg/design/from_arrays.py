@@ -62,9 +62,10 @@ def design_from_arrays(
         causes={*treatments, *instruments},
         controls=[(Atom("name", name),) for name in names if name not in taken],
         always={frozenset([Atom("name", name)]) for name in always},
+        options=options,
         sparse_controls=matrix,
     )
-    return assemble(plan, scope, options, roles, discrete, Notes())
+    return assemble(plan, scope, roles, discrete, Notes())
 
 
 def _numbered(stem: str, n_columns: int) -> list[str]:

@@ -104,10 +104,9 @@ def design_from_formula(
     always = collect(read_always(controls, notes))
     controls = sorted(collect([*controls, *always.values()]).values(), key=len)
     claims.check_controls(controls, notes)
-    plan = Plan(
-        outcome, treatments, instruments, claims.causes, controls, set(always), None, formula
-    )
-    return assemble(plan, scope, options, roles, discrete, notes)
+    causes = claims.causes
+    plan = Plan(outcome, treatments, instruments, causes, controls, set(always), options, formula)
+    return assemble(plan, scope, roles, discrete, notes)
 
 
 def _outcome(text: str, scope: Scope) -> Atom:

@@ -1,6 +1,6 @@
 """What formulas and arrays are both turned into, before any row is read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from scipy import sparse
 
@@ -26,12 +26,13 @@ class Plan:
     instruments: list[Term]
     causes: set[Atom]
     controls: list[Term]
-    always: set[frozenset[Atom]] = field(default_factory=set)
-    sparse_controls: sparse.csc_array | None = None
+    always: set[frozenset[Atom]]
+    options: dict[str, list[Atom]]
     formula: str | None = None
+    sparse_controls: sparse.csc_array | None = None
 
     def atoms(self) -> list[Atom]:
         """Every atom that is read through the scope, once."""
         controls = self.controls if self.sparse_controls is None else []
         terms = [(self.outcome,), *self.treatments, *self.instruments, *controls]
-        return list(dict.fromkeys(atom for term in terms for atom in term))
+        return list(dict.fromkeys(a for term in [*terms, *self.options.values()] for a in term))

@@ -56,11 +56,15 @@ class Scope:
             or (_is_array(self.context[name]) and len(self.context[name]) == self.table.n_rows)
         }
 
+    def is_plain(self, atom: Atom) -> bool:
+        """Whether an atom is a numeric column of the data."""
+        return atom.kind == "name" and bool(self.table.storage(atom.name))
+
     def factor_column(self, atom: Atom) -> str | None:
         """The column behind ``C(column)``, or an atom's own name if it is not plain numbers."""
         if atom in self.expressions:
             return self.expressions[atom].factor_of
-        return None if self.table.storage(atom.name) else atom.name
+        return None if self.is_plain(atom) else atom.name
 
     def is_nested(self, atom: Atom, groupings: list[Atom]) -> bool:
         """Whether the variables of an atom are constant within the levels of one grouping."""

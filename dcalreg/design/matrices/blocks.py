@@ -37,11 +37,9 @@ class Block:
 
     @property
     def width(self) -> int:
-        """The number of columns."""
         return math.prod(map(len, self.axes))
 
     def names(self) -> list[str]:
-        """The names of the columns."""
         return [":".join(names[::-1]) for names in itertools.product(*self.axes[::-1])]
 
     def entries(self) -> Iterator[tuple[Any, Any, FloatArray]]:
@@ -95,6 +93,8 @@ def term_blocks(
     deferred = {a for a, v in values.items() if is_large and v.factor and v.contrasts is None}
     terms = [term for term in terms if term not in blocks]
     n_dense = sum(math.prod(values[a].width for a in t if a not in deferred) for t in terms)
+    for term in terms:
+        factors_of(term, values)
     limits.check_size("The design", n_rows, n_dense)
     return blocks | _materialise(terms, values, deferred, n_rows)
 
@@ -117,8 +117,6 @@ def _materialise(
     from formulaic.materializers import PandasMaterializer
     from formulaic.parser import types as parsed
 
-    for term in terms:
-        factors_of(term, values)
     atoms = list(dict.fromkeys(itertools.chain(*terms)))
     keys = {a: parsed.Factor(f"{_ATOM}{j}", eval_method="lookup") for j, a in enumerate(atoms)}
     context = {keys[atom].expr: _for_formulaic(values[atom], atom in deferred) for atom in atoms}
@@ -150,7 +148,8 @@ def _for_formulaic(value: Value, is_deferred: bool) -> Any:
     from formulaic.transforms.contrasts import C, TreatmentContrasts
 
     if (factor := value.factor) is None:
-        return dict(enumerate(value.numbers().values.T))
+        columns = value.numbers().values.T
+        return columns[0] if len(columns) == 1 else dict(enumerate(columns))
     if is_deferred:  # one column of ones, whose name records the coding that formulaic chose
         ones = np.ones(len(factor.values))
 

@@ -1,11 +1,13 @@
 """The matrix of controls, written once into its final storage."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dcalreg._typing import BoolArray, FloatArray
+from dcalreg._typing import BoolArray
 from dcalreg.design import limits
 from dcalreg.design.formulas.evaluation import Evaluator
 from dcalreg.design.formulas.plan import Plan
@@ -16,53 +18,29 @@ from dcalreg.design.matrices.blocks import Block, term_blocks
 Piece = str | Block
 
 
-@dataclass
-class Controls:
-    """The controls, with their names and which of them are never penalised."""
-
-    matrix: FloatArray | sparse.csc_array
-    names: list[str]
-    always: BoolArray
-
-
-def build_controls(plan: Plan, evaluate: Evaluator) -> Controls:
-    """Evaluate the control terms on the kept rows."""
+def build_controls(plan: Plan, evaluate: Evaluator) -> tuple[Any, tuple[str, ...], BoolArray]:
+    """The matrix of controls on the kept rows, their names, and which are never penalised."""
     table, kept, n_rows = evaluate.scope.table, evaluate.kept, evaluate.n_rows
+    always = np.array([frozenset(term) in plan.always for term in plan.controls], dtype=bool)
     if plan.sparse_controls is not None:
         matrix = plan.sparse_controls if kept.all() else plan.sparse_controls[kept]
-        marks = np.array([frozenset(term) in plan.always for term in plan.controls], dtype=bool)
-        return Controls(matrix, [term[0].name for term in plan.controls], marks)
-    pieces, always = _pieces(plan, evaluate)
-    widths = [1 if isinstance(piece, str) else piece.width for piece in pieces]
-    is_sparse = _check_storage(pieces, sum(widths), table, n_rows)
-    names = [n for piece in pieces for n in ([piece] if isinstance(piece, str) else piece.names())]
-    build = _sparse_matrix if is_sparse else _dense_matrix
-    marks = np.repeat(np.array(always, dtype=bool), widths)
-    return Controls(build(pieces, len(names), table, kept), names, marks)
-
-
-def _pieces(plan: Plan, evaluate: Evaluator) -> tuple[list[Piece], list[bool]]:
-    table = evaluate.scope.table
+        return matrix, tuple(term[0].name for term in plan.controls), always
     crossed = {atom for term in plan.controls if len(term) > 1 for atom in term}
-    is_always = [frozenset(term) in plan.always for term in plan.controls]
-    others = [
-        term
-        for term in plan.controls
-        if term[0] in crossed or term[0].kind != "name" or not table.storage(term[0].name)
-    ]
     # Unpenalised terms are coded first, so that they span all they would span alone.
-    others.sort(key=lambda term: frozenset(term) not in plan.always)
+    terms = (plan.controls[j] for j in np.argsort(~always, kind="stable"))
+    others = [term for term in terms if term[0] in crossed or not evaluate.scope.is_plain(term[0])]
     values = evaluate.all(others)
-    blocks = term_blocks(others, values, evaluate.n_rows, len(is_always) - len(others))
+    blocks = term_blocks(others, values, n_rows, len(always) - len(others))
     for atom in (term[0] for term in others if len(term) == 1):
         if values[atom].factor and values[atom].width == 1:
             evaluate.notes.append(f"Left out {atom.name!r}, which has a single level.")
-    by_term: list[list[Piece]] = [
-        [block for block in blocks[term] if block.width] if term in blocks else [term[0].name]
-        for term in plan.controls
-    ]
-    marks = [mark for mark, pieces in zip(is_always, by_term, strict=True) for _ in pieces]
-    return [piece for pieces in by_term for piece in pieces], marks
+    by_term: list[Sequence[Piece]] = [blocks.get(term, [term[0].name]) for term in plan.controls]
+    pieces = [piece for pieces in by_term for piece in pieces]
+    widths = [1 if isinstance(piece, str) else piece.width for piece in pieces]
+    build = _sparse_matrix if _check_storage(pieces, sum(widths), table, n_rows) else _dense_matrix
+    names = [n for piece in pieces for n in ([piece] if isinstance(piece, str) else piece.names())]
+    always = always.repeat(list(map(len, by_term))).repeat(widths)
+    return build(pieces, [0, *accumulate(widths)], table, kept), tuple(names), always
 
 
 def _check_storage(pieces: list[Piece], width: int, table: Table, n_rows: int) -> bool:
@@ -79,17 +57,14 @@ def _check_storage(pieces: list[Piece], width: int, table: Table, n_rows: int) -
     return is_sparse
 
 
-def _dense_matrix(pieces: list[Piece], width: int, table: Table, kept: BoolArray) -> FloatArray:
-    out = np.zeros((int(kept.sum()), width), order="F")
+def _dense_matrix(pieces: list[Piece], ends: list[int], table: Table, kept: BoolArray) -> Any:
+    out = np.zeros((int(kept.sum()), ends[-1]), order="F")
     plain: dict[str, int] = {}
-    start = 0
-    for piece in pieces:
+    for piece, start in zip(pieces, ends, strict=False):
         if isinstance(piece, str):
             plain[piece] = start
-            start += 1
         else:
-            piece.write(out[:, start : start + piece.width])
-            start += piece.width
+            piece.write(out[:, start:])
     targets = np.array(list(plain.values()), dtype=np.intp)
     for rows, places, values in table.tiles(list(plain)):
         if not kept[rows].all():
@@ -101,13 +76,11 @@ def _dense_matrix(pieces: list[Piece], width: int, table: Table, kept: BoolArray
     return out
 
 
-def _sparse_matrix(
-    pieces: list[Piece], width: int, table: Table, kept: BoolArray
-) -> sparse.csc_array:
+def _sparse_matrix(pieces: list[Piece], ends: list[int], table: Table, kept: BoolArray) -> Any:
     n_rows = int(kept.sum())
     new_row = (np.cumsum(kept) - 1).astype(np.int32 if n_rows < 2**31 else np.int64)
-    batches, start = [], 0
-    for piece in pieces:
+    batches = []
+    for piece, start in zip(pieces, ends, strict=False):
         if isinstance(piece, Block):
             for rows, columns, values in piece.entries():
                 batches.append((values, np.arange(n_rows)[rows], start + columns))
@@ -118,11 +91,10 @@ def _sparse_matrix(
             else:
                 values, rows = column.to_numpy(np.float64, na_value=np.nan), np.arange(len(kept))
             batches.append((values[kept[rows]], new_row[rows[kept[rows]]], start))
-        start += piece.width if isinstance(piece, Block) else 1
     data = np.concatenate([values for values, _, _ in batches], dtype=np.float64)
     rows = np.concatenate([rows for _, rows, _ in batches], dtype=new_row.dtype)
     columns = np.concatenate([np.broadcast_to(c, r.shape) for _, r, c in batches], dtype=np.int32)
     batches.clear()
-    matrix = sparse.csc_array((data, (rows, columns)), shape=(n_rows, width))
+    matrix = sparse.csc_array((data, (rows, columns)), shape=(n_rows, ends[-1]))
     matrix.eliminate_zeros()
     return matrix

@@ -1,6 +1,6 @@
 """The outcome, treatments and instruments as numbers, with their levels the right way round."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,6 @@ from dcalreg.errors import DataError, FormulaError, OptionError
 
 _NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}
 _YES = {"yes", "y", "true", "t", "treated", "treatment"}
-
-
-@dataclass
-class Effects:
-    """The parts of a design that carry the same names."""
-
-    treatments: Columns
-    arms: Factor | None
-    instruments: Columns | None
-    instrument_arms: Factor | None
 
 
 def read_outcome(value: Value, notes: Notes) -> FloatArray:
@@ -68,13 +58,13 @@ def read_effects(
     absorbed: tuple[Factor, ...],
     baseline: Any,
     discrete: bool | None,
-) -> Effects:
-    """Code the treatments and the instruments."""
+) -> tuple[Columns, Factor | None, Columns | None, Factor | None]:
+    """The treatments and their arms, and the instruments and theirs."""
     mains, notes = MainEffects(plan, evaluate, absorbed), evaluate.notes
     terms = dict.fromkeys(plan.treatments + plan.instruments)
     if left_out := list(filter(mains.is_absorbed, terms)):
         notes.append(f"Left out {listing(map(term_name, left_out))}, which the fixed effects span.")
-    coded, arms = _code_atoms(plan, mains, baseline, discrete, notes)
+    coded, arms_of = _code_atoms(plan, mains, baseline, discrete, notes)
 
     def columns(terms: list[Term]) -> Columns:
         terms = [term for term in terms if term not in left_out]
@@ -88,23 +78,31 @@ def read_effects(
         return joined
 
     def only_arms(role_terms: list[Term]) -> Factor | None:
-        return arms.get(role_terms[0][0]) if [len(t) for t in role_terms] == [1] else None
+        return arms_of.get(role_terms[0][0]) if [len(t) for t in role_terms] == [1] else None
 
     treatments = columns(plan.treatments)
     instruments = columns(plan.instruments) if plan.instruments else None
-    instrument_arms = only_arms(plan.instruments)
+    arms, instrument_arms = only_arms(plan.treatments), only_arms(plan.instruments)
     if instrument_arms is not None and len(instrument_arms.levels) != 2:
         instrument_arms = None
-    effects = Effects(treatments, only_arms(plan.treatments), instruments, instrument_arms)
     if instruments is not None and len(instruments.names) < len(treatments.names):
         raise DataError(
             f"There are more treatments ({listing(treatments.names)}) than instruments "
             f"({listing(instruments.names)}). Add instruments, or write an exogenous regressor "
             "outside the brackets, as in 'y ~ w + [t ~ z] | x'."
         )
-    if discrete:
-        _check_discrete(effects)
-    return effects
+    if discrete and instruments is None and arms is None:
+        raise DataError(
+            f"The ATE model needs one treatment with at most {MAX_ARMS} values, or one factor, "
+            f"which {listing(treatments.names)} is not. Use model='plm' (DCalPLM)."
+        )
+    if discrete and instruments and not (arms and len(arms.levels) == 2 and instrument_arms):
+        raise DataError(
+            "The LATE model needs one binary treatment and one binary instrument, not "
+            f"{listing(treatments.names)} and {listing(instruments.names)}. Use model='pliv' "
+            "(DCalPLIV)."
+        )
+    return treatments, arms, instruments, instrument_arms
 
 
 def _code_atoms(
@@ -259,18 +257,3 @@ def _negative_level(factor: Variable) -> int | None:
             if (word in _NO and other in _YES) or word in negations:
                 return place
     return None
-
-
-def _check_discrete(effects: Effects) -> None:
-    treatments = listing(effects.treatments.names)
-    if effects.instruments is None:
-        if effects.arms is None:
-            raise DataError(
-                f"The ATE model needs one treatment with at most {MAX_ARMS} values, or one "
-                f"factor, which {treatments} is not. Use model='plm' (DCalPLM)."
-            )
-    elif effects.arms is None or len(effects.arms.levels) != 2 or effects.instrument_arms is None:
-        raise DataError(
-            "The LATE model needs one binary treatment and one binary instrument, not "
-            f"{treatments} and {listing(effects.instruments.names)}. Use model='pliv' (DCalPLIV)."
-        )

@@ -1,19 +1,18 @@
 """Checks on the finished columns, and the removal of those that add nothing."""
 
-import itertools
 import re
 from collections import Counter
-from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.design.frames.variables import LARGEST, check_finite, label
-from dcalreg.design.matrices.controls import Controls
 from dcalreg.design.matrices.copies import Profile, make_probes
-from dcalreg.design.matrices.effects import Effects
 from dcalreg.design.messages import Notes, count, join_some, listing, quote, spelled
-from dcalreg.design.record import Columns
+from dcalreg.design.record import Columns, Design
 from dcalreg.errors import DataError
 
 _ID_NAME = re.compile(
@@ -24,46 +23,40 @@ _ID_NAME = re.compile(
 )
 
 
-def screen(
-    outcome_name: str,
-    outcome: FloatArray,
-    effects: Effects,
-    controls: Controls,
-    n_source_rows: int,
-    notes: Notes,
-) -> None:
+def screen(design: Design, notes: Notes) -> Design:
     """Refuse columns that give the answer away, and drop those that are constant or repeated."""
-    probes = make_probes(len(outcome))
-    profile = Profile(controls.matrix, probes)
+    probes, names = make_probes(len(design.outcome)), design.control_names
+    profile = Profile(design.controls, probes)
     for j in np.flatnonzero(~(profile.size <= LARGEST)).tolist():
-        check_finite(controls.names[j], profile.column(j))
-    if (instruments := effects.instruments) is not None:
-        is_exogenous = np.isin(instruments.names, effects.treatments.names)
-        own = Profile(instruments.values, probes)
-        keep = _useful(own, instruments.names, is_exogenous, "instruments", notes)
-        if len(effects.treatments.names) <= keep.sum() < len(keep):  # too few are refused below
-            names = tuple(itertools.compress(instruments.names, keep))
-            effects.instruments = Columns(names, np.asfortranarray(instruments.values[:, keep]))
-    _check_roles(outcome_name, outcome, effects, controls, profile, probes)
-    _warn_of_strays(outcome_name, outcome, notes)
-    for columns in filter(None, (effects.treatments, effects.instruments)):
+        check_finite(names[j], profile.column(j))
+    if (z := design.instruments) is not None:
+        is_exogenous = np.isin(z.names, design.treatments.names)
+        keep = _useful(Profile(z.values, probes), z.names, is_exogenous, "instruments", notes)
+        if len(design.treatments.names) <= keep.sum() < len(keep):  # too few are refused below
+            z = Columns(tuple(compress(z.names, keep)), np.asfortranarray(z.values[:, keep]))
+            design = replace(design, instruments=z)
+    _check_roles(design, profile, probes)
+    _warn_of_strays(design.outcome_name, design.outcome, notes)
+    for columns in filter(None, (design.treatments, design.instruments)):
         for name, values in zip(columns.names, columns.values.T, strict=True):
             _warn_of_strays(name, values, notes)
-    keep = _useful(profile, controls.names, controls.always, "controls", notes)
-    _warn_of_ids(controls.names, profile, keep, n_source_rows, notes)
-    if not keep.all():
-        _drop_columns(controls, keep)
-    _check_distinct(controls.names, "controls")
+    keep = _useful(profile, names, design.always, "controls", notes)
+    _warn_of_ids(names, profile, keep, len(design.kept), notes)
+    names = tuple(compress(names, keep))
+    _check_distinct(names, "controls")
+    controls = design.controls if keep.all() else _drop_columns(design.controls, keep)
+    design = replace(design, controls=controls, control_names=names, always=design.always[keep])
+    return replace(design, notes=tuple(notes))
 
 
 def _useful(
-    profile: Profile, names: Sequence[str], preferred: BoolArray, what: str, notes: Notes
+    profile: Profile, names: tuple[str, ...], preferred: BoolArray, what: str, notes: Notes
 ) -> BoolArray:
     """The columns that vary and repeat no other. Of two copies, a preferred one stays."""
     repeats = profile.repeats(np.arange(len(names)) + len(names) * ~preferred)
     keep = ~profile.constant
     if not keep.all():
-        notes.append(f"Left out {what} that are constant: {listing(np.array(names)[~keep])}.")
+        notes.append(f"Left out {what} that are constant: {listing(compress(names, ~keep))}.")
     if repeats:
         pairs = (f"{quote(names[j])} (as {quote(names[k])})" for j, k in sorted(repeats.items()))
         notes.append(f"Left out {what} that repeat another: {join_some(pairs)}.")
@@ -71,36 +64,29 @@ def _useful(
     return keep
 
 
-def _check_roles(
-    outcome_name: str,
-    outcome: FloatArray,
-    effects: Effects,
-    controls: Controls,
-    profile: Profile,
-    probes: FloatArray,
-) -> None:
+def _check_roles(design: Design, profile: Profile, probes: FloatArray) -> None:
+    outcome_name, outcome, arms = design.outcome_name, design.outcome, design.arms
     roles: list[tuple[str, tuple[str, ...], FloatArray]] = []
     roles.append(("outcome", (outcome_name,), outcome[:, None]))
-    roles.append(("treatment", effects.treatments.names, effects.treatments.values))
-    if effects.instruments is not None:
-        roles.append(("instrument", effects.instruments.names, effects.instruments.values))
-    if effects.arms is not None and len(effects.arms.levels) > 2:
-        codes = effects.arms.codes[:, None]
-        for recoded in (codes, codes == 0):
-            roles.append(("treatment", (effects.arms.name,), recoded.astype(np.float64)))
+    roles.append(("treatment", design.treatments.names, design.treatments.values))
+    if design.instruments is not None:
+        roles.append(("instrument", design.instruments.names, design.instruments.values))
+    if arms is not None and len(arms.levels) > 2:
+        for recoded in (arms.codes, arms.codes == 0):
+            roles.append(("treatment", (arms.name,), 1.0 * recoded[:, None]))
     profiles = [Profile(values, probes) for _, _, values in roles]
     for (role, names, _), own in zip(roles, profiles, strict=True):
-        _check_distinct(list(names), f"{role}s")
+        _check_distinct(names, f"{role}s")
         for k, name in enumerate(map(quote, names)):
             if own.constant[k]:
                 raise DataError(
                     f"The {role} {name} is constant in the {len(outcome):,} rows in use. Check "
                     "its coding and the rows that were dropped."
                 )
-            for j in profile.copies_of(own, k):
+            for control in (design.control_names[j] for j in profile.copies_of(own, k)):
                 raise DataError(
-                    f"The control {quote(controls.names[j])} reproduces the {role} {name}. Leave "
-                    f"it out; after '.', write '. - {spelled(controls.names[j].split('[')[0])}'."
+                    f"The control {quote(control)} reproduces the {role} {name}. Leave "
+                    f"it out; after '.', write '. - {spelled(control.split('[')[0])}'."
                 )
             if role != "outcome" and list(profiles[0].copies_of(own, k)):
                 raise DataError(
@@ -113,7 +99,7 @@ def _check_roles(
             )
 
 
-def _check_distinct(names: list[str], what: str) -> None:
+def _check_distinct(names: tuple[str, ...], what: str) -> None:
     if len(set(names)) < len(names):
         repeated = [name for name, n in Counter(names).items() if n > 1]
         raise DataError(f"Different {what} share the name {listing(repeated)}. Rename a column.")
@@ -133,7 +119,7 @@ def _warn_of_strays(name: str, values: FloatArray, notes: Notes) -> None:
 
 
 def _warn_of_ids(
-    names: list[str], profile: Profile, keep: BoolArray, n_source_rows: int, notes: Notes
+    names: tuple[str, ...], profile: Profile, keep: BoolArray, n_source_rows: int, notes: Notes
 ) -> None:
     n_rows = profile.matrix.shape[0]
     whole = keep & (profile.low % 1 == 0) & (profile.high % 1 == 0) & (profile.range > 1)
@@ -154,16 +140,13 @@ def _warn_of_ids(
             )
 
 
-def _drop_columns(controls: Controls, keep: BoolArray) -> None:
+def _drop_columns(matrix: Any, keep: BoolArray) -> Any:
     columns = np.flatnonzero(keep)
-    matrix = controls.matrix
-    if isinstance(matrix, np.ndarray):
-        # In place, since a second matrix would double the peak. No view of it is used afterwards.
-        for target, source in enumerate(columns):
-            if target != source:
-                matrix[:, target] = matrix[:, source]
-        matrix.resize((len(matrix), len(columns)), refcheck=False)
-    else:
-        controls.matrix = matrix[:, columns]
-    controls.names = [controls.names[j] for j in columns]
-    controls.always = controls.always[keep]
+    if not isinstance(matrix, np.ndarray):
+        return matrix[:, columns]
+    # In place, since a second matrix would double the peak. No view of it is used afterwards.
+    for target, source in enumerate(columns):
+        if target != source:
+            matrix[:, target] = matrix[:, source]
+    matrix.resize((len(matrix), len(columns)), refcheck=False)
+    return matrix
