@@ -16,20 +16,10 @@ from dcalreg.errors import DataError, OptionError
 
 
 def align_rows(design: Design, values: Any, name: str) -> np.ndarray:
-    """The design's rows of an array, such as out-of-fold predictions or fold labels.
+    """A copy of the design's rows of a vector or matrix, such as predictions or fold labels.
 
-    Parameters
-    ----------
-    values
-        1-D or 2-D, with one row for each of the caller's rows or for each kept row.
-    name
-        What to call the array in an error.
-
-    Returns
-    -------
-    ndarray
-        A copy, of the same dimension. Floats are float64, integers stay integers, and labels are
-        objects.
+    ``values`` has a row for each of the caller's rows, or for each kept row. Floats become float64,
+    integers stay integers, and labels are objects.
     """
     columns = [variable.decoded() for variable in _kept_variables(design, values, name)]
     first = values[0] if isinstance(values, list | tuple) else None

@@ -7,8 +7,8 @@ import pandas as pd
 
 from dcalreg.design.formulas.evaluation import Evaluator
 from dcalreg.design.formulas.groupings import as_factor
-from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Plan
 from dcalreg.design.frames.rows import choose_rows
 from dcalreg.design.matrices.controls import build_controls
 from dcalreg.design.matrices.effects import read_effects, read_outcome

@@ -9,11 +9,10 @@ from scipy import sparse
 from dcalreg.design.assembly import assemble
 from dcalreg.design.formulas.claims import two_roles
 from dcalreg.design.formulas.groupings import option_atoms
-from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
-from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.formulas.terms import Atom, Plan
 from dcalreg.design.frames.containers import as_columns, as_frame, index_of, is_frame
-from dcalreg.design.frames.subset import select_rows
+from dcalreg.design.frames.rows import select_rows
 from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, listing, quote
@@ -25,18 +24,10 @@ from dcalreg.errors import DataError, OptionError
 def design_from_arrays(
     y: Any, t: Any, X: Any, z: Any, roles: Roles, *, discrete: bool | None = None
 ) -> Design:
-    """Read an outcome, treatments, controls and instruments that are passed one by one.
+    """Read the arrays that the model classes take; ``discrete`` is as for formulas.
 
-    Parameters
-    ----------
-    y : shape (n,)
-    t, z : shape (n,) or (n, k)
-        ``z`` may be None. A column that is in both is an exogenous regressor.
-    X : shape (n,) or (n, p)
-        An array, a frame, a SciPy sparse matrix or None. Options may name columns of a frame,
-        which then are not controls.
-    discrete
-        True if the model needs one treatment with levels, and a binary instrument if any.
+    A column in both ``t`` and ``z`` is an exogenous regressor. Options may name columns of ``X``,
+    which then are not controls.
     """
     outcome_frame = as_columns(y, "y")
     if outcome_frame.shape[1] != 1:

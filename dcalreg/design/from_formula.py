@@ -2,21 +2,21 @@
 
 import os
 import sys
+import traceback
 from collections import ChainMap
 from collections.abc import Mapping
+from itertools import dropwhile
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 from dcalreg.design.assembly import assemble
 from dcalreg.design.formulas.claims import Claims
 from dcalreg.design.formulas.groupings import option_atoms
-from dcalreg.design.formulas.plan import Plan
 from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.syntax import SPELLING, has_dot, mask, split_formula
-from dcalreg.design.formulas.terms import WORD, Atom, Term, TermReader, collect
+from dcalreg.design.formulas.terms import WORD, Atom, Plan, Term, TermReader, collect
 from dcalreg.design.frames.containers import as_frame
-from dcalreg.design.frames.subset import select_rows
+from dcalreg.design.frames.rows import select_rows
 from dcalreg.design.frames.table import Table
 from dcalreg.design.messages import Notes, quote
 from dcalreg.design.record import Design
@@ -25,28 +25,17 @@ from dcalreg.errors import FormulaError, OptionError
 
 
 def caller_context(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]:
-    """The variables and functions that a formula may use besides the data's columns.
-
-    Parameters
-    ----------
-    eval_env
-        A mapping to use as it is, or how many frames to go up from the first one outside dcalreg.
-    """
+    """What a formula may use besides columns: a mapping, or the scope so many callers up."""
     if isinstance(eval_env, Mapping):
         return eval_env
     if isinstance(eval_env, bool) or not isinstance(eval_env, int) or eval_env < 0:
         raise OptionError(f"eval_env must be a mapping or an integer from 0 up, not {eval_env!r}.")
     package = str(Path(__file__).parents[1]) + os.sep
-    frame: FrameType | None = sys._getframe()
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-    for _ in range(eval_env):
-        if frame is None:
-            break
-        frame = frame.f_back
-    if frame is None:
+    stack = (frame for frame, _ in traceback.walk_stack(sys._getframe()))
+    outside = list(dropwhile(lambda frame: frame.f_code.co_filename.startswith(package), stack))
+    if eval_env >= len(outside):
         raise OptionError(f"eval_env={eval_env} is beyond the outermost caller. Use less.")
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+    return ChainMap(dict(outside[eval_env].f_locals), outside[eval_env].f_globals)
 
 
 def design_from_formula(
@@ -59,14 +48,7 @@ def design_from_formula(
 ) -> Design:
     """Read ``outcome ~ treatments | controls``, with instruments as ``[t ~ z]`` or a third part.
 
-    Parameters
-    ----------
-    data
-        A pandas, polars or Arrow frame, a dict of arrays or a structured array.
-    context
-        The caller's variables and functions; see `caller_context`.
-    discrete
-        True if the model needs one treatment with levels, and a binary instrument if any.
+    ``discrete`` asks for one treatment with levels, and a binary instrument if any.
     """
     outcome_text, treatment_text, control_text, instrument_text = split_formula(formula)
     scope, notes = Scope(Table(*as_frame(data)), context), Notes()

@@ -12,24 +12,7 @@ from dcalreg.errors import OptionError
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """The user's options, as given. Arrays have one entry for each of the caller's rows.
-
-    Attributes
-    ----------
-    baseline
-        The untreated level.
-    always
-        Controls that are never penalised: formula terms, as a string or a list of strings. With
-        arrays: names, positions or a boolean mask. ``"."`` stands for all the controls.
-    cluster, absorb
-        A column name, an array, a list of either, or a 2-D array or frame. At most two clusters.
-    weights, by
-        A column name or an array.
-    missing
-        ``"drop"`` or ``"raise"``.
-    subset
-        The rows to use, as ``data.loc[subset]`` selects them.
-    """
+    """The model's options of these names, as given. Arrays have an entry for every row."""
 
     baseline: Any = None
     always: Any = None

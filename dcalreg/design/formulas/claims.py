@@ -11,17 +11,8 @@ class Claims:
     """The variables that the outcome, the treatments and the instruments are made of.
 
     An atom of one variable, such as ``log(y)``, claims it outright. One of several, such as
-    ``I(y1 - y0)``, only keeps them out of ``.``, since ``y0`` is a reasonable control.
-
-    Parameters
-    ----------
-    typed
-        The control terms that are typed out rather than picked up by ``.``.
-
-    Attributes
-    ----------
-    causes
-        The atoms that are treatments or instruments themselves, not their moderators.
+    ``I(y1 - y0)``, only keeps them out of ``.``, since ``y0`` is a reasonable control. ``typed``
+    are the controls that are typed out rather than picked up by ``.``.
     """
 
     def __init__(

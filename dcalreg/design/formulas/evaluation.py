@@ -1,7 +1,6 @@
 """The value of each atom on the rows that were kept."""
 
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,8 @@ from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.terms import Atom, Term
 from dcalreg.design.frames import text
 from dcalreg.design.frames.containers import as_columns, as_series, check_index, index_of
-from dcalreg.design.frames.variables import (
-    Variable,
-    check_codes,
-    check_finite,
-    label,
-    not_finite,
-    read_variable,
-)
-from dcalreg.design.limits import MAX_COLUMNS, check_size
+from dcalreg.design.frames.variables import Variable, check_codes, check_finite, read_variable
+from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, count, listing, quote
 from dcalreg.design.record import Columns
 from dcalreg.errors import DataError, DCalWarning, FormulaError
@@ -31,16 +23,12 @@ from dcalreg.errors import DataError, DCalWarning, FormulaError
 
 @dataclass(frozen=True)
 class Value:
-    """An evaluated atom.
-
-    A factor has ``base``, the position of its omitted level, if one was chosen, and ``contrasts``
-    if it is coded by anything but indicators.
-    """
+    """An evaluated atom."""
 
     name: str
     data: Variable | Columns
-    base: int | None = None
-    contrasts: Any = None
+    base: int | None = None  # the position of a factor's omitted level, if one was chosen
+    contrasts: Any = None  # if it is coded by anything but indicators
 
     @property
     def factor(self) -> Variable | None:
@@ -139,7 +127,7 @@ class Evaluator:
         variable = variable.as_levels()
         text.check_explicit_factor(variable, self.notes)
         if declared.levels is not None:
-            variable = _reordered(variable, declared.levels, expression.name)
+            variable = variable.reordered(declared.levels, expression.name)
         return _with_contrasts(Value(expression.name, variable), variable, declared.contrasts)
 
     def _from_result(self, name: str, result: Any) -> Value:
@@ -164,8 +152,7 @@ class Evaluator:
         series = as_series(result, name)
         self._check_rows(name, result, len(series))
         variable = read_variable(series, name)
-        if variable.gaps.any():
-            raise not_finite(name, int(variable.gaps.sum()))
+        check_finite(name, np.where(variable.gaps, np.nan, 0))
         return variable.take(~variable.gaps)
 
     def _check_rows(self, name: str, result: Any, length: int) -> None:
@@ -221,21 +208,3 @@ def _with_contrasts(value: Value, factor: Variable, contrasts: Any) -> Value:
             "level, write C(x, Treatment(level))."
         ) from error
     return replace(value, contrasts=contrasts)
-
-
-def _reordered(variable: Variable, levels: Any, name: str) -> Variable:
-    wanted = list(islice(levels, MAX_COLUMNS + 1)) if pd.api.types.is_list_like(levels) else []
-    check_size(quote(name), len(variable.values), len(wanted), n_bytes=0)
-    rank = {level: place for place, level in enumerate(dict.fromkeys(wanted))}
-    # A float32 level equals the number that was typed only as it is printed.
-    floats = {label(level): place for level, place in rank.items() if isinstance(level, float)}
-    places = [rank.get(v, floats.get(label(v))) for v in variable.level_list()]
-    if extra := [v for v, place in zip(variable.labels(), places, strict=True) if place is None]:
-        raise DataError(
-            f"{quote(name)} meets values that are not among its levels: {listing(extra)}. "
-            "List them, or drop their rows."
-        )
-    order = np.argsort(np.array(places))
-    assert variable.levels is not None
-    codes = np.argsort(order)[variable.values]
-    return replace(variable, values=codes, levels=variable.levels[order], ordered=True)

@@ -41,29 +41,15 @@ _OTHER_SPELLINGS = {
 
 @dataclass
 class Expression:
-    """A piece of code, rewritten so that no column name is ever run.
+    """A piece of code, rewritten so that no column name is ever run."""
 
-    Attributes
-    ----------
-    name
-        The code with regular spacing, as formulaic prints it.
-    inputs
-        For each placeholder in the code, the column or caller's variable that it stands for.
-    operands
-        The inputs that must have one value a row, unless they are scalars.
-    is_smooth
-        Whether the code only computes with quantities, so that float64 is simply more exact.
-    factor_of
-        ``x``, if the whole expression is ``C(x, ...)``.
-    """
-
-    name: str
+    name: str  # with regular spacing, as formulaic prints it
     code: Any = None
-    inputs: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)  # the variable behind each placeholder
     functions: dict[str, Any] = field(default_factory=dict)
-    operands: set[str] = field(default_factory=set)
-    is_smooth: bool = False
-    factor_of: str | None = None
+    operands: set[str] = field(default_factory=set)  # inputs that need a value for every row
+    is_smooth: bool = False  # free of cutoffs and codes, so that float64 is only more exact
+    factor_of: str | None = None  # x, if the whole is C(x, ...)
     handles_gaps: bool = False
 
     def run(self, values: Mapping[str, Any]) -> Any:
@@ -90,11 +76,13 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
         if _depth(tree) > MAX_CODE_DEPTH:
             raise too_deep
         name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))
-        expression = Expression(name, is_smooth=all(map(_is_smooth, ast.walk(tree))))
-        body = _Rewriter(expression, tree, quoted, table, context).operand(tree.body)
-        expression.code = compile(
-            ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval"
-        )
+        nodes = list(ast.walk(tree))
+        expression = Expression(name, is_smooth=all(map(_is_smooth, nodes)))
+        bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
+        bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        body = _Rewriter(expression, bound, quoted, table, context).operand(tree.body)
+        tree.body = body
+        expression.code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (RecursionError, MemoryError):
         raise too_deep from None
     except SyntaxError as error:
@@ -132,24 +120,15 @@ def _checked(function: str, operator: Any, *operands: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(function, ast.Load()), [apply, *operands], [])
 
 
+@dataclass
 class _Rewriter(ast.NodeTransformer):
     """Swaps variables for placeholders, and operators for their checked versions."""
 
-    def __init__(
-        self,
-        expression: Expression,
-        tree: ast.AST,
-        quoted: dict[str, str],
-        table: Table,
-        context: MutableMapping[str, Any],
-    ) -> None:
-        self.expression, self.quoted, self.table, self.context = expression, quoted, table, context
-        self.local_names = {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
+    expression: Expression
+    local_names: set[str]
+    quoted: dict[str, str]
+    table: Table
+    context: MutableMapping[str, Any]
 
     def operand(self, node: ast.expr) -> ast.expr:
         node = self.visit(node)

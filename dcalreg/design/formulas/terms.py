@@ -1,4 +1,4 @@
-"""The terms of one part of a formula.
+"""The terms of each part of a formula.
 
 formulaic takes quadratic time over a long sum, so it is handed one summand at a time, and a
 summand that is one column or ``.`` goes round it.
@@ -8,6 +8,8 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from scipy import sparse
 
 from dcalreg.design.formulas.syntax import QUOTED, cut, has_dot, mask
 from dcalreg.design.frames.table import Table
@@ -27,6 +29,27 @@ class Atom(NamedTuple):
 
 # The empty term is the intercept.
 Term = tuple[Atom, ...]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The terms of each role; formulas and arrays are both turned into it."""
+
+    outcome: Atom
+    treatments: list[Term]
+    instruments: list[Term]
+    causes: set[Atom]  # the treatments and instruments themselves, not their moderators
+    controls: list[Term]
+    always: set[frozenset[Atom]]  # the controls that are never penalised
+    options: dict[str, list[Atom]]
+    formula: str | None = None
+    sparse_controls: sparse.csc_array | None = None  # if the controls came as a SciPy matrix
+
+    def atoms(self) -> list[Atom]:
+        """Every atom that is read through the scope, once."""
+        controls = self.controls if self.sparse_controls is None else []
+        terms = [(self.outcome,), *self.treatments, *self.instruments, *controls]
+        return list(dict.fromkeys(a for term in [*terms, *self.options.values()] for a in term))
 
 
 def collect(terms: Iterable[Term]) -> dict[frozenset[Atom], Term]:

@@ -15,17 +15,7 @@ from dcalreg.errors import DataError, FormulaError
 
 
 class Table:
-    """Named columns and the rows that every other array must match.
-
-    Attributes
-    ----------
-    index
-        The caller's row labels. Data without labels take those of the first pandas array.
-    is_named
-        False if ``names`` were made up for columns that had none.
-    selected, is_reordered
-        Marks the rows of ``subset``, and whether it lists them in another order than the data.
-    """
+    """Named columns and the rows that every other array must match."""
 
     def __init__(
         self, frame: pd.DataFrame, index: pd.Index | None, names: list[str] | None = None
@@ -35,9 +25,10 @@ class Table:
                 "The columns have names on several levels. Flatten them, for example with "
                 "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
             )
+        # Data without labels take those of the first pandas array.
         self.frame, self.index, self.n_rows = frame, index, len(frame)
-        self.selected, self.is_reordered = np.ones(self.n_rows, dtype=bool), False
-        self.is_named = names is None
+        self.selected, self.is_reordered = np.ones(self.n_rows, dtype=bool), False  # by subset
+        self.is_named = names is None  # else the names were made up
         self.names = names or [str(name) for name in frame.columns.tolist()]
         self._dtypes = frame.dtypes.tolist()
         self._storages = [_storage(dtype) for dtype in self._dtypes]

@@ -4,12 +4,14 @@ import datetime
 import decimal
 import numbers
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.design.limits import MAX_COLUMNS, check_size
 from dcalreg.design.messages import count, listing, quote
 from dcalreg.errors import DataError
 
@@ -23,27 +25,17 @@ _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.d
 
 @dataclass(frozen=True)
 class Variable:
-    """A column in one of a few forms. It may share memory with the caller's data.
-
-    Attributes
-    ----------
-    values
-        Numbers, or codes into ``levels`` if there are levels. Integers stay integers, because
-        float64 cannot tell long ids apart. Meaningless where ``gaps`` is set.
-    ordered
-        Whether the user put the levels in order.
-    float_size, source_levels
-        The bytes of a float in the caller's column, and its levels before rows were dropped.
-    """
+    """A column in one of a few forms. It may share memory with the caller's data."""
 
     name: str
     kind: Kind
+    # Numbers, or codes into the levels. Integers stay so, as float64 cannot tell long ids apart.
     values: np.ndarray
     gaps: BoolArray
     levels: pd.Index | None = None
-    ordered: bool = False
-    float_size: int = 8
-    source_levels: pd.Index | None = None
+    ordered: bool = False  # by the user
+    float_size: int = 8  # bytes in the caller's column
+    source_levels: pd.Index | None = None  # before rows were dropped
 
     def take(self, kept: BoolArray) -> "Variable":
         """The kept rows, which must be complete, without the levels that only others had."""
@@ -61,6 +53,23 @@ class Variable:
             return self
         codes, levels = pd.factorize(self.values, sort=True)
         return replace(self, values=codes, levels=pd.Index(levels))
+
+    def reordered(self, levels: Any, term: str) -> "Variable":
+        """A factor with its levels in a given order."""
+        wanted = list(islice(levels, MAX_COLUMNS + 1)) if pd.api.types.is_list_like(levels) else []
+        check_size(quote(term), len(self.values), len(wanted), n_bytes=0)
+        rank = {level: place for place, level in enumerate(dict.fromkeys(wanted))}
+        # A float32 level equals the number that was typed only as it is printed.
+        floats = {label(level): place for level, place in rank.items() if isinstance(level, float)}
+        places = [rank.get(v, floats.get(label(v), -1)) for v in self.level_list()]
+        if extra := [v for v, place in zip(self.labels(), places, strict=True) if place < 0]:
+            raise DataError(
+                f"{quote(term)} meets values that are not among its levels: {listing(extra)}. "
+                "List them, or drop their rows."
+            )
+        order = np.argsort(places)
+        levels = pd.Index(self.levels)[order]
+        return replace(self, values=np.argsort(order)[self.values], levels=levels, ordered=True)
 
     def floats(self) -> FloatArray:
         """Numbers as float64, copied only if they are of another type."""
@@ -121,7 +130,11 @@ def check_finite(name: str, values: np.ndarray) -> None:
         return
     bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if bad.any():
-        raise not_finite(name, int(bad.sum()))
+        raise DataError(
+            f"{quote(name)} is infinite or undefined in {count(int(bad.sum()), 'row')}, as after "
+            "the log of zero or a division by zero. Drop those rows, or use a transform that is "
+            "defined there."
+        )
     raise DataError(
         f"{quote(name)} has values beyond {LARGEST:g}. If they are codes for missing, replace "
         "them with NaN; otherwise rescale it."
@@ -137,14 +150,6 @@ def check_codes(variable: Variable) -> None:
                 f"{quote(variable.name)} holds ids too long for floating point, so different ids "
                 "may have merged. Read it with dtype='Int64' or dtype=str."
             )
-
-
-def not_finite(name: str, n_rows: int) -> DataError:
-    """The error for values that are not numbers to compute with."""
-    return DataError(
-        f"{quote(name)} is infinite or undefined in {count(n_rows, 'row')}, as after the log of "
-        "zero or a division by zero. Drop those rows, or use a transform that is defined there."
-    )
 
 
 def read_variable(series: pd.Series, name: str) -> Variable:

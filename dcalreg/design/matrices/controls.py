@@ -10,7 +10,7 @@ from scipy import sparse
 from dcalreg._typing import BoolArray
 from dcalreg.design import limits
 from dcalreg.design.formulas.evaluation import Evaluator
-from dcalreg.design.formulas.plan import Plan
+from dcalreg.design.formulas.terms import Plan
 from dcalreg.design.frames.table import Table
 from dcalreg.design.matrices.blocks import Block, term_blocks
 

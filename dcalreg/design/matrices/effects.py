@@ -7,8 +7,7 @@ import numpy as np
 
 from dcalreg._typing import FloatArray
 from dcalreg.design.formulas.evaluation import Evaluator, Value
-from dcalreg.design.formulas.plan import Plan
-from dcalreg.design.formulas.terms import Atom, Term, term_name
+from dcalreg.design.formulas.terms import Atom, Plan, Term, term_name
 from dcalreg.design.frames.variables import Variable, check_finite, is_number
 from dcalreg.design.limits import MAX_ARMS
 from dcalreg.design.matrices.blocks import join_blocks, lone_block, term_blocks

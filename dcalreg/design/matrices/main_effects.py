@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dcalreg.design.formulas.evaluation import Evaluator, Value
-from dcalreg.design.formulas.plan import Plan
-from dcalreg.design.formulas.terms import Atom, Term, collect
+from dcalreg.design.formulas.terms import Atom, Plan, Term, collect
 from dcalreg.design.frames.variables import is_constant_within
 from dcalreg.design.matrices.blocks import factors_of
 from dcalreg.design.record import Factor
