@@ -32,20 +32,18 @@ class Claims:
         exogenous = collect(treatments).keys() & collect(instruments).keys()
         if len(exogenous) == len(treatments):
             raise two_roles(term_name(treatments[0]), "the treatment", "an instrument")
-        self._absorbed = options["absorb"]
         factors = filter(None, map(scope.factor_column, self._typed))
-        self._groupings = self._absorbed + [Atom("name", name) for name in factors]
+        self._groupings = options["absorb"] + [Atom("name", name) for name in factors]
         self._inferred: list[Atom] = []
-        self._crossed = {atom for term in treatments + instruments if term[1:] for atom in term}
+        crossed = {atom for term in treatments + instruments if term[1:] for atom in term}
+        self._absorbed = {atom for atom in crossed if scope.is_nested(atom, options["absorb"])}
         self.causes = self._find_causes(treatments) | self._find_causes(instruments)
         atoms_of_interest = dict.fromkeys(a for term in treatments + instruments for a in term)
         self._moderators = [atom for atom in atoms_of_interest if atom not in self.causes]
         # The main effect of an instrument, or of what it moves, cannot be a control.
         self._inferred = [] if instruments else self._inferred
         self._claim([(outcome,)], "the outcome", {outcome})
-        self._claim(
-            [t for t in treatments if frozenset(t) in exogenous], "a regressor", self.causes
-        )
+        self._claim([tuple(key) for key in exogenous], "a regressor", self.causes)
         for role, terms in (("the treatment", treatments), ("an instrument", instruments)):
             self._claim([t for t in terms if frozenset(t) not in exogenous], role, self.causes)
         for option, atoms in options.items():
@@ -58,7 +56,7 @@ class Claims:
     def _find_causes(self, terms: list[Term]) -> set[Atom]:
         """In ``group:post`` there is none if both are accounted for: the product is the cause."""
         scope, main_effects = self._scope, {term[0] for term in terms if len(term) == 1}
-        causes = main_effects - {a for a in self._crossed if scope.is_nested(a, self._absorbed)}
+        causes = main_effects - self._absorbed
         for term in terms:
             if any(atom in main_effects or atom in causes for atom in term):
                 continue
@@ -132,12 +130,8 @@ class Claims:
 
 def two_roles(name: str, first: str, second: str) -> FormulaError:
     """The error for a variable that is used in two ways."""
-    advice = (
-        " Interactions with the treatment go before the bar, as in 'y ~ t + t:x | x'."
-        if (first, second) == ("the treatment", "a control")
-        else ""
-    )
-    return FormulaError(
-        f"{quote(name)} has two roles: it is used in {first} and in {second}. Remove it from "
-        f"one.{advice}"
-    )
+    fault = f"{quote(name)} has two roles: it is used in {first} and in {second}."
+    advice = "Remove it from one."
+    if (first, second) == ("the treatment", "a control"):
+        advice += " Interactions with the treatment go before the bar, as in 'y ~ t + t:x | x'."
+    return FormulaError(f"{fault} {advice}")

@@ -9,7 +9,7 @@ import pandas as pd
 from dcalreg._typing import BoolArray
 from dcalreg.design.formulas.expressions import Expression
 from dcalreg.design.formulas.functions import DeclaredFactor
-from dcalreg.design.formulas.precision import cast, run_as_pandas
+from dcalreg.design.formulas.precision import run_as_pandas
 from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.terms import Atom, Term
 from dcalreg.design.frames import text
@@ -78,15 +78,9 @@ class Evaluator:
             else:
                 others[placeholder] = self.scope.context[name] if matrix is None else matrix
 
-        def run(columns: dict[str, Any]) -> Any:
-            return expression.run(others | columns)
-
         try:
             with np.errstate(all="ignore"):
-                if expression.is_smooth or expression.factor_of:
-                    result = run(cast(inputs, "biuf" if expression.is_smooth else "", np.float64))
-                else:
-                    result = run_as_pandas(run, inputs, expression.name, self.notes)
+                result = run_as_pandas(expression, inputs, others, self.notes)
         except DCalWarning:  # the caller has made warnings errors
             raise
         except Exception as error:
@@ -100,9 +94,13 @@ class Evaluator:
             # I(answer == 'yes') would miss 'Yes', and count '.' as a no.
             if variable.levels is not None and not _cleans_text(expression):
                 text.check_explicit_factor(variable, self.notes)
-        if isinstance(result, DeclaredFactor):
-            return self._declared(expression, result)
-        return self._from_result(expression.name, result)
+        if not isinstance(result, DeclaredFactor):
+            return self._from_result(expression.name, result)
+        check_codes(factor := self._vector(expression.factor_of or expression.name, result.data))
+        text.check_explicit_factor(factor := factor.as_levels(), self.notes)
+        if result.levels is not None:
+            factor = factor.reordered(result.levels, expression.name)
+        return _with_contrasts(Value(expression.name, factor), factor, result.contrasts)
 
     def _series(self, variable: Variable, expression: Expression) -> pd.Series:
         """A column under the caller's labels so that their own Series line up with it."""
@@ -111,24 +109,12 @@ class Evaluator:
             values = pd.Categorical.from_codes(values, variable.levels, ordered=variable.ordered)
         elif variable.levels is not None:
             values = variable.levels.take(values).array
-        elif values.dtype.kind == "f":
+        elif variable.kind == "number":
             check_finite(variable.name, values)
-            values = values.astype(f"f{variable.float_size}")
-        elif values.dtype.kind == "u" and values.max() < 2**63:
-            values = values.astype(np.int64)
-        if expression.is_smooth or (values.dtype.kind == "u" and not expression.factor_of):
+            values = values.astype(f"{values.dtype.kind}{variable.size}")
+        if expression.is_smooth:
             variable.check_distinct_as_floats()
         return pd.Series(values, index=self.index, name=variable.name, copy=False)
-
-    def _declared(self, expression: Expression, declared: DeclaredFactor) -> Value:
-        name = expression.factor_of or expression.name
-        variable = self._vector(name, declared.data)
-        check_codes(variable)
-        variable = variable.as_levels()
-        text.check_explicit_factor(variable, self.notes)
-        if declared.levels is not None:
-            variable = variable.reordered(declared.levels, expression.name)
-        return _with_contrasts(Value(expression.name, variable), variable, declared.contrasts)
 
     def _from_result(self, name: str, result: Any) -> Value:
         fields = getattr(getattr(result, "__formulaic_metadata__", None), "column_names", None)

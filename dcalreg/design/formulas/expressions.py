@@ -80,8 +80,7 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
         expression = Expression(name, is_smooth=all(map(_is_smooth, nodes)))
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        body = _Rewriter(expression, bound, quoted, table, context).operand(tree.body)
-        tree.body = body
+        tree.body = body = _Rewriter(expression, bound, quoted, table, context).operand(tree.body)
         expression.code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (RecursionError, MemoryError):
         raise too_deep from None

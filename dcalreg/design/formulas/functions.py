@@ -49,12 +49,13 @@ def _arithmetic(apply: Callable[..., Any], *operands: Any) -> Any:
     if any(map(_is_text, operands)) and not all(map(_is_text, operands)):
         raise TypeError("it does arithmetic on text")
     wide = apply(*(v.astype(np.float64) if _kind(v) in set("biuf") else v for v in operands))
-    if any(_kind(v) in set("biuf") and v.dtype != np.float64 for v in operands):
-        with suppress(ValueError, OverflowError):
-            own = apply(*(v.astype(np.int64) if _kind(v) in set("bi") else v for v in operands))
-            if _kind(own) in set("if"):
-                fits = np.isfinite(own) if _kind(own) == "f" else abs(wide) < 2**62
-                return own if np.all(fits) else wide
+    for widened in (set(), set("bi")):
+        with suppress(ValueError, OverflowError, TypeError):
+            own = apply(*(v.astype(np.int64) if _kind(v) in widened else v for v in operands))
+            if _kind(own) == "i" and np.all(abs(wide) < 2.0 ** (8 * own.dtype.itemsize - 2)):
+                return own
+            if _kind(own) == "f" and np.all(np.isfinite(own)):
+                return own
     return wide
 
 

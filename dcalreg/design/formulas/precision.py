@@ -3,64 +3,63 @@
 No check can see inside a function, so code is run again on float64 and the results are compared.
 """
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dcalreg.design.formulas.expressions import Expression
 from dcalreg.design.formulas.functions import DeclaredFactor
 from dcalreg.design.frames.variables import is_number
 from dcalreg.design.messages import Notes, quote
 
-Inputs = dict[str, pd.Series | pd.DataFrame]
 
-
-def cast(inputs: Inputs, kinds: str, dtype: type) -> Inputs:
-    """Copies, in which numbers of the given NumPy kinds have another dtype."""
-    return {
-        key: data.astype({name: dtype for name, old in data.dtypes.items() if old.kind in kinds})
-        if isinstance(data, pd.DataFrame)
-        else (data.astype(dtype) if data.dtype.kind in kinds else data.copy())
-        for key, data in inputs.items()
-    }
-
-
-def run_as_pandas(run: Callable[[Inputs], Any], inputs: Inputs, name: str, notes: Notes) -> Any:
+def run_as_pandas(code: Expression, inputs: dict, constants: dict, notes: Notes) -> Any:
     """What the code gives in pandas, except where a narrow type would spoil it."""
-    try:
-        result = run(cast(inputs, "i", np.int64))
-    except Exception as error:
-        with suppress(Exception):  # integers refuse negative powers, and booleans subtraction
-            return run(cast(inputs, "biuf", np.float64))
-        raise error
 
-    def rerun(kinds: str, dtype: type) -> Any:
+    def run(kinds: str = "", integers: type = np.float64) -> Any:
+        types = {kind: np.float64 if kind == "f" else integers for kind in kinds}
+        return code.run(constants | {key: _cast(data, types) for key, data in inputs.items()})
+
+    def attempt(kinds: str, integers: type = np.float64) -> Any:
         with suppress(Exception):
-            return run(cast(inputs, kinds, dtype))
-        return None
+            return run(kinds, integers)
 
+    if code.is_smooth or code.factor_of:
+        return run("biuf" if code.is_smooth else "")
     dtypes = [t for v in inputs.values() for t in (v.dtypes if v.ndim > 1 else [v.dtype])]
-    if any(dtype.kind in "biu" for dtype in dtypes):
-        floated = rerun("biu", np.float64)
-        if floated is not None and not _agree(result, floated, 1e-12):
-            # Either integers wrapped around, or the code reads their digits. Python's own
-            # integers tell which, but would take for ever where floats are infinite.
-            exact = floated if np.isinf(_numbers(floated)).any() else rerun("biu", object)
-            if not _agree(result, exact, 1e-12):
-                if not (_agree(floated, exact, 1e-12) or _agree(result, floated, 1e-3)):
-                    notes.warn(
-                        f"{quote(name)} gives other values on integers than on floats, and was "
-                        "computed on floats. If that is not meant, make it a column of the data."
-                    )
-                result, inputs = floated, cast(inputs, "biu", np.float64)
     is_narrow = any(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
+    try:  # Beside a float32, a wider integer would widen the float too.
+        result = run("" if is_narrow else "iu", np.int64)
+    except Exception:  # integers refuse negative powers, and booleans subtraction
+        if (result := attempt("biuf")) is None:
+            raise
+        return result
+    wide = attempt("f") if is_narrow else result
+    floated = attempt("biuf") if any(dtype.kind in "biu" for dtype in dtypes) else None
+    if floated is not None and not _agree(wide, floated, 1e-12):
+        # Either integers wrapped around, or the code reads their digits. Python's own integers
+        # tell which, but would take for ever where floats are infinite.
+        exact = floated if np.isinf(_numbers(floated)).any() else attempt("biuf", object)
+        if not _agree(wide, exact, 1e-12):
+            if not (_agree(floated, exact, 1e-12) or _agree(wide, floated, 1e-3)):
+                notes.warn(
+                    f"{quote(code.name)} gives other values on integers than on floats, and was "
+                    "computed on floats. If that is not meant, make it a column of the data."
+                )
+            result, wide = run("biu"), floated
     if is_narrow and not isinstance(result, DeclaredFactor) and _numbers(result).dtype.kind == "f":
         # Beyond rounding, a difference means that a value on a cutoff changed sides.
-        wide = rerun("f", np.float64)
         return wide if _agree(result, wide, 1e-5, ignore_infinite=True) else result
     return result
+
+
+def _cast(data: pd.Series | pd.DataFrame, types: dict[str, type]) -> Any:
+    """A private copy, with a new dtype for some of NumPy's kinds."""
+    if isinstance(data, pd.DataFrame):
+        return data.astype({n: types[t.kind] for n, t in data.dtypes.items() if t.kind in types})
+    return data.astype(types[data.dtype.kind]) if data.dtype.kind in types else data.copy()
 
 
 def _numbers(result: Any) -> np.ndarray:

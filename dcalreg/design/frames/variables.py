@@ -34,7 +34,7 @@ class Variable:
     gaps: BoolArray
     levels: pd.Index | None = None
     ordered: bool = False  # by the user
-    float_size: int = 8  # bytes in the caller's column
+    size: int = 8  # bytes of a number in the caller's column
     source_levels: pd.Index | None = None  # before rows were dropped
 
     def take(self, kept: BoolArray) -> "Variable":
@@ -165,12 +165,13 @@ def read_variable(series: pd.Series, name: str) -> Variable:
         return read_variable(series.array.__arrow_array__().to_pandas(), name)
     if dtype.kind == "f":
         values = series.to_numpy(dtype=np.float64, na_value=np.nan)
-        return Variable(name, "number", values, np.isnan(values), float_size=min(dtype.itemsize, 8))
+        return Variable(name, "number", values, np.isnan(values), size=min(dtype.itemsize, 8))
     if dtype.kind in "biu":
         exact = {"b": np.bool_, "i": np.int64, "u": np.uint64}[dtype.kind]
         gaps = series.isna().to_numpy()
         values = (series.fillna(exact(0).item()) if gaps.any() else series).to_numpy(dtype=exact)
-        return Variable(name, "boolean" if dtype.kind == "b" else "number", values, gaps)
+        kind: Kind = "boolean" if dtype.kind == "b" else "number"
+        return Variable(name, kind, values, gaps, size=dtype.itemsize)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         codes, levels = pd.factorize(series, sort=True)
         return Variable(name, "date", codes, codes < 0, levels, ordered=True)

@@ -27,6 +27,7 @@ def data(frame):
         gpa=rng.choice([2.7, 3.0, 3.3, 3.7], N).astype("float32"),
         code=rng.choice([2138, 2139, 10027, 10025, 60637], N).astype("int32"),
         year=rng.integers(1990, 2020, N).astype("int16"),
+        small=rng.integers(100, 250, N).astype("uint8"),
         a=rng.random(N) < 0.5,
         b=rng.random(N) < 0.5,
     )
@@ -41,6 +42,8 @@ def controls(term, data):
     [
         "I(gpa >= 3.3)",
         "I(gpa == 3.7)",
+        "I(gpa * a >= 3.3)",
+        "above(gpa * (year // 2000))",
         "I(gpa * 10 >= 33)",
         "I(x * (gpa >= 3.3))",
         "np.floor(gpa * 10)",
@@ -91,11 +94,13 @@ def test_a_cutoff_in_other_narrow_types(data, dtype):
         "sixth(gpa)",
         "sixth(gpa * 1e10)",
         "scale(gpa)",
+        "both(sixth(year), gpa)",
+        "sixth(small)",
         "I(np.maximum(gpa, 3) ** 3)",
     ],
 )
 def test_as_on_float64(data, term):
-    wide = data.astype(dict.fromkeys(["gpa", "year", "a", "b"], float))
+    wide = data.astype(dict.fromkeys(["gpa", "year", "small", "a", "b"], float))
     expected = formulaic.model_matrix(term, wide, context=CONTEXT).iloc[:, 1:]
     np.testing.assert_array_equal(dense(controls(term, data)), expected.to_numpy(float))
 
