@@ -12,6 +12,7 @@ from dcalreg.design.formulas.terms import Plan
 from dcalreg.design.frames.rows import choose_rows
 from dcalreg.design.matrices.controls import build_controls
 from dcalreg.design.matrices.effects import read_effects, read_outcome
+from dcalreg.design.matrices.main_effects import MainEffects
 from dcalreg.design.matrices.screening import screen
 from dcalreg.design.messages import Notes, quote
 from dcalreg.design.record import Design, Factor
@@ -27,8 +28,7 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
     gaps = scope.gaps(plan.atoms())
     if (matrix := plan.sparse_controls) is not None:
         gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
-    absorb = variables["absorb"]
-    kept, drops = choose_rows(table.selected, gaps, weights, absorb, roles.missing, notes)
+    kept, drops = choose_rows(table.selected, gaps, variables, roles.missing, notes)
     source_index = None if table.index is None else table.index.copy(deep=True)
     index = pd.RangeIndex(table.n_rows) if source_index is None else source_index
     index = index if kept.all() else index[kept]
@@ -39,8 +39,8 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
     clusters, absorbed, groups = factors("cluster"), factors("absorb"), factors("by")
     evaluate = Evaluator(scope, kept, index, notes)
     outcome = read_outcome(evaluate(plan.outcome), notes)
-    effects = read_effects(plan, evaluate, absorbed, roles.baseline, discrete)
-    treatments, arms, instruments, instrument_arms = effects
+    mains = MainEffects(plan, evaluate, absorbed)
+    treatments, arms, instruments, instrument_arms = read_effects(mains, roles.baseline, discrete)
     for cluster in clusters:
         check_not_arms(cluster, arms, instrument_arms)
     controls, control_names, always = build_controls(plan, evaluate)

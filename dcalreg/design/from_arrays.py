@@ -111,14 +111,12 @@ def _add_columns(scope: Scope, values: Any, argument: str, role: str) -> list[At
 
 def _as_exogenous(instrument: Atom, treatments: list[Atom], scope: Scope) -> Atom:
     """The treatment that an instrument is, if it has that treatment's name and values."""
-    for treatment in treatments:
-        if treatment.name == instrument.name:
-            first, second = scope.variable(treatment), scope.variable(instrument)
-            assert first is not None and second is not None
-            if np.array_equal(first.values, second.values, equal_nan=True):
-                if len(treatments) == 1:
-                    raise two_roles(treatment.name, "the treatment", "an instrument")
-                return treatment
+    for treatment in (atom for atom in treatments if atom.name == instrument.name):
+        first, second = filter(None, map(scope.variable, (treatment, instrument)))
+        if np.array_equal(first.values, second.values, equal_nan=True):
+            if len(treatments) == 1:
+                raise two_roles(treatment.name, "the treatment", "an instrument")
+            return treatment
     return instrument
 
 

@@ -40,8 +40,8 @@ class Claims:
         self.causes = self._find_causes(treatments) | self._find_causes(instruments)
         atoms_of_interest = dict.fromkeys(a for term in treatments + instruments for a in term)
         self._moderators = [atom for atom in atoms_of_interest if atom not in self.causes]
-        # The main effect of an instrument, or of what it moves, cannot be a control.
-        self._inferred = [] if instruments else self._inferred
+        if instruments:  # the main effect of an instrument, or of what it moves, is no control
+            self._inferred.clear()
         self._claim([(outcome,)], "the outcome", {outcome})
         self._claim([tuple(key) for key in exogenous], "a regressor", self.causes)
         for role, terms in (("the treatment", treatments), ("an instrument", instruments)):
@@ -129,7 +129,6 @@ class Claims:
 
 
 def two_roles(name: str, first: str, second: str) -> FormulaError:
-    """The error for a variable that is used in two ways."""
     fault = f"{quote(name)} has two roles: it is used in {first} and in {second}."
     advice = "Remove it from one."
     if (first, second) == ("the treatment", "a control"):

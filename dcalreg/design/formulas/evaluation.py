@@ -55,11 +55,9 @@ class Evaluator:
         self.n_rows = len(index)
 
     def __call__(self, atom: Atom) -> Value:
-        """The checked value of an atom."""
         if atom.kind == "python":
             return self._evaluate(self.scope.expressions[atom])
-        variable = self.scope.variable(atom)
-        if variable is None:
+        if (variable := self.scope.variable(atom)) is None:
             return self._from_result(atom.name, self.scope.matrix(atom.name, self.kept))
         return _implicit(variable.take(self.kept))
 
@@ -90,9 +88,10 @@ class Evaluator:
                 f"Cannot evaluate {quote(expression.name)}: {str(error).rstrip('.')}. Correct the "
                 "term, or make it a column of the data."
             ) from error
-        for variable in variables:
-            # I(answer == 'yes') would miss 'Yes', and count '.' as a no.
-            if variable.levels is not None and not _cleans_text(expression):
+        # I(answer == 'yes') would miss 'Yes'. Code that may clean the text answers for it itself.
+        calls = set(expression.functions) - {"I", "C", "np"}
+        if not (calls or any(m in expression.name for m in (".str", ".map(", ".replace("))):
+            for variable in variables:
                 text.check_explicit_factor(variable, self.notes)
         if not isinstance(result, DeclaredFactor):
             return self._from_result(expression.name, result)
@@ -151,12 +150,6 @@ class Evaluator:
         is_fresh = isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
         if index is not None and not is_fresh:
             check_index(index, self.index, name)
-
-
-def _cleans_text(expression: Expression) -> bool:
-    """Whether the code may do more with text than compare it, and so answers for its state."""
-    calls = set(expression.functions) - {"I", "C", "np"}
-    return bool(calls) or any(m in expression.name for m in (".str", ".map(", ".replace("))
 
 
 def _implicit(variable: Variable) -> Value:

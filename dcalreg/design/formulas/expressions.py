@@ -3,16 +3,14 @@
 import ast
 import builtins
 import re
-from collections.abc import Mapping, MutableMapping
+from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from dcalreg.design.formulas.functions import (
-    OPERATIONS,
     OWN_FUNCTIONS,
-    as_declared,
     limited,
     transforms,
 )
@@ -27,7 +25,6 @@ _SMOOTH = re.compile(
     r"(np\.)?(I|Q|abs|log(1p|2|10)?|exp(m1|2|10)?|sqrt|square|power|arcsinh|poly|bs|c[rsc]"
     r"|scale|center|standardize)"
 )
-_STEPS = (ast.Compare, ast.FloorDiv, ast.Mod, ast.Subscript)
 _OTHER_SPELLINGS = {
     "factor": "Write C(x).",
     "as_factor": "Write C(x).",
@@ -52,10 +49,6 @@ class Expression:
     factor_of: str | None = None  # x, if the whole is C(x, ...)
     handles_gaps: bool = False
 
-    def run(self, values: Mapping[str, Any]) -> Any:
-        """Evaluate the code, given a value for each placeholder."""
-        return as_declared(eval(self.code, {**OPERATIONS, **self.functions, **values}))
-
 
 def read_expression(source: str, table: Table, context: MutableMapping[str, Any]) -> Expression:
     """Parse code from a formula and resolve its names."""
@@ -77,7 +70,9 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
             raise too_deep
         name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))
         nodes = list(ast.walk(tree))
-        expression = Expression(name, is_smooth=all(map(_is_smooth, nodes)))
+        calls = (ast.unparse(n.func) for n in nodes if isinstance(n, ast.Call))
+        steps = {type(n) for n in nodes} & {ast.Compare, ast.FloorDiv, ast.Mod, ast.Subscript}
+        expression = Expression(name, is_smooth=not steps and all(map(_SMOOTH.fullmatch, calls)))
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         tree.body = body = _Rewriter(expression, bound, quoted, table, context).operand(tree.body)
@@ -89,7 +84,7 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
             f"{quote(source)} is not valid Python ({error.msg}). Put column names that have "
             "spaces or dots inside backticks, and write C(x) for a factor."
         ) from None
-    if isinstance(body, ast.Call) and _is_name(body.func, "C") and body.args:
+    if isinstance(body, ast.Call) and ast.unparse(body.func) == "C" and body.args:
         expression.factor_of = expression.inputs.get(getattr(body.args[0], "id", ""))
     return expression
 
@@ -99,16 +94,6 @@ def _depth(tree: ast.AST) -> int:
     while layer:
         depth, layer = depth + 1, [child for node in layer for child in ast.iter_child_nodes(node)]
     return depth
-
-
-def _is_smooth(node: ast.AST) -> bool:
-    if isinstance(node, ast.Call):
-        return bool(_SMOOTH.fullmatch(ast.unparse(node.func)))
-    return not isinstance(node, _STEPS)
-
-
-def _is_name(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Name) and node.id == name
 
 
 def _checked(function: str, operator: Any, *operands: ast.expr) -> ast.Call:
@@ -186,7 +171,7 @@ class _Rewriter(ast.NodeTransformer):
         return self._input(f"{owner.id}.{key}")
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        if _is_name(node.func, "Q") and len(node.args) == 1:
+        if ast.unparse(node.func) == "Q" and len(node.args) == 1:
             return self._input(str(getattr(node.args[0], "value", ast.unparse(node.args[0]))))
         if isinstance(node.func, ast.Name) and node.func.id not in self.local_names:
             self.expression.handles_gaps |= node.func.id in _GAP_FUNCTIONS

@@ -64,7 +64,6 @@ def part_name(part: Any, option: str, place: int, n_parts: int) -> str:
 
 
 def as_factor(variable: Variable, option: str) -> Factor:
-    """Complete rows as a checked grouping."""
     name = quote(variable.name)
     check_codes(variable)
     check_grouping(variable)

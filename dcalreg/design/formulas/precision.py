@@ -10,24 +10,26 @@ import numpy as np
 import pandas as pd
 
 from dcalreg.design.formulas.expressions import Expression
-from dcalreg.design.formulas.functions import DeclaredFactor
+from dcalreg.design.formulas.functions import OPERATIONS, DeclaredFactor, as_declared
 from dcalreg.design.frames.variables import is_number
 from dcalreg.design.messages import Notes, quote
 
 
-def run_as_pandas(code: Expression, inputs: dict, constants: dict, notes: Notes) -> Any:
+def run_as_pandas(expression: Expression, inputs: dict, constants: dict, notes: Notes) -> Any:
     """What the code gives in pandas, except where a narrow type would spoil it."""
+    names = OPERATIONS | expression.functions | constants
 
     def run(kinds: str = "", integers: type = np.float64) -> Any:
         types = {kind: np.float64 if kind == "f" else integers for kind in kinds}
-        return code.run(constants | {key: _cast(data, types) for key, data in inputs.items()})
+        columns = {key: _cast(data, types) for key, data in inputs.items()}
+        return as_declared(eval(expression.code, names | columns))
 
     def attempt(kinds: str, integers: type = np.float64) -> Any:
         with suppress(Exception):
             return run(kinds, integers)
 
-    if code.is_smooth or code.factor_of:
-        return run("biuf" if code.is_smooth else "")
+    if expression.is_smooth or expression.factor_of:
+        return run("biuf" if expression.is_smooth else "")
     dtypes = [t for v in inputs.values() for t in (v.dtypes if v.ndim > 1 else [v.dtype])]
     is_narrow = any(dtype.kind == "f" and dtype.itemsize < 8 for dtype in dtypes)
     try:  # Beside a float32, a wider integer would widen the float too.
@@ -45,8 +47,8 @@ def run_as_pandas(code: Expression, inputs: dict, constants: dict, notes: Notes)
         if not _agree(wide, exact, 1e-12):
             if not (_agree(floated, exact, 1e-12) or _agree(wide, floated, 1e-3)):
                 notes.warn(
-                    f"{quote(code.name)} gives other values on integers than on floats, and was "
-                    "computed on floats. If that is not meant, make it a column of the data."
+                    f"{quote(expression.name)} gives other values on integers than on floats, and "
+                    "was computed on floats. If that is not meant, make it a column of the data."
                 )
             result, wide = run("biu"), floated
     if is_narrow and not isinstance(result, DeclaredFactor) and _numbers(result).dtype.kind == "f":

@@ -92,11 +92,8 @@ class Scope:
 
     def gaps(self, atoms: Iterable[Atom]) -> Iterator[tuple[str, np.ndarray]]:
         """For each variable that the atoms read, its name and the positions of its gaps."""
-        sources: dict[Atom, None] = {}
-        for atom in atoms:
-            sources.update(dict.fromkeys(self._sources(atom)))
         dense = []
-        for atom in sources:
+        for atom in dict.fromkeys(source for each in atoms for source in self._sources(each)):
             storage = self.table.storage(atom.name) if atom.kind == "name" else ""
             if storage == "dense":
                 dense.append(atom.name)
@@ -143,15 +140,13 @@ class Scope:
         self.table.check_rows(value, len(value), name)
         if isinstance(value, pd.DataFrame):
             self._matrices[name] = value
-            return
-        frame = as_columns(value, name)
-        if frame.shape[1] == 1:
-            self._variables[Atom("name", name)] = read_variable(as_series(value, name), name)
-            return
-        try:
-            self._matrices[name] = frame.to_numpy(dtype=np.float64)
-        except (TypeError, ValueError):
-            raise DataError(f"The matrix {quote(name)} must hold numbers only.") from None
+        elif (frame := as_columns(value, name)).shape[1] == 1:
+            self.add_array("name", name, as_series(value, name))
+        else:
+            try:
+                self._matrices[name] = frame.to_numpy(dtype=np.float64)
+            except (TypeError, ValueError):
+                raise DataError(f"The matrix {quote(name)} must hold numbers only.") from None
 
 
 def _is_array(value: Any) -> bool:

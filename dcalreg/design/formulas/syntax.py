@@ -60,7 +60,6 @@ def cut(text: str, separators: str) -> Iterator[tuple[str, str]]:
 
 
 def has_dot(text: str) -> bool:
-    """Whether ``.`` is among the operands."""
     return "." in text and bool(re.search(r"(?<![\w.])\.(?![\w.])", mask(text)))
 
 

@@ -18,6 +18,10 @@ from dcalreg.design.messages import Notes, listing, quote
 from dcalreg.errors import FormulaError, FormulaWarning
 
 WORD = re.compile(r"[\w.]+")
+_NO_INTERCEPT = (
+    "Every model has an intercept, so '0' and '- 1' cannot be used. Remove them, and write "
+    "'y ~ t | 1' for no controls."
+)
 
 
 class Atom(NamedTuple):
@@ -61,7 +65,6 @@ def collect(terms: Iterable[Term]) -> dict[frozenset[Atom], Term]:
 
 
 def term_name(term: Term) -> str:
-    """A term as it is printed."""
     return ":".join(atom.name for atom in term)
 
 
@@ -108,7 +111,7 @@ class TermReader:
         if word == "1":
             return [()]
         if word == "0":
-            raise _no_intercept()
+            raise FormulaError(_NO_INTERCEPT)
         is_quoted = QUOTED.fullmatch(word)
         if not word.strip("0123456789.") or (is_quoted and word[0] != "`"):
             raise FormulaError(
@@ -121,7 +124,7 @@ class TermReader:
     def check_removal(self, unwanted: list[Term], absent: list[Term]) -> None:
         """Refuse to remove the intercept, and warn if nothing is removed."""
         if () in unwanted:
-            raise _no_intercept()
+            raise FormulaError(_NO_INTERCEPT)
         if self.after_dot:  # '.' has already left out the columns that have another role
             absent = [term for term in absent if len(term) > 1 or term[0].name not in self.table]
         if absent and len(absent) == len(unwanted):
@@ -132,13 +135,5 @@ class TermReader:
             )
 
     def warn(self, sentence: str) -> None:
-        """Say that the formula may not mean what was intended."""
         if self.notes is not None:
             self.notes.warn(sentence, FormulaWarning)
-
-
-def _no_intercept() -> FormulaError:
-    return FormulaError(
-        "Every model has an intercept, so '0' and '- 1' cannot be used. Remove them, and write "
-        "'y ~ t | 1' for no controls."
-    )

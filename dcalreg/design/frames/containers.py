@@ -85,7 +85,6 @@ def as_columns(values: Any, name: str) -> pd.DataFrame:
 
 
 def is_frame(data: Any) -> bool:
-    """Whether the data are named columns."""
     return (
         isinstance(data, pd.DataFrame | Mapping)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)

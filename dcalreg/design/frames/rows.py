@@ -15,6 +15,7 @@ from dcalreg.design.frames.variables import Variable, check_finite
 from dcalreg.design.messages import Notes, count, join_some, quote
 from dcalreg.errors import DataError, OptionError
 
+Gaps = Iterable[tuple[str, np.ndarray]]
 MANY_DROPPED = 0.1
 _SUBSET = "Pass a boolean for every row, as in subset=data['age'] > 30, or index labels."
 
@@ -44,12 +45,7 @@ def select_rows(table: Table, subset: Any) -> None:
 
 
 def choose_rows(
-    selected: BoolArray,
-    gaps: Iterable[tuple[str, np.ndarray]],
-    weights: Variable | None,
-    absorbed: list[Variable],
-    missing: str,
-    notes: Notes,
+    selected: BoolArray, gaps: Gaps, options: dict[str, list[Variable]], missing: str, notes: Notes
 ) -> tuple[BoolArray, tuple[int, int, int]]:
     """The rows in use, and how many had gaps, had weight 0 or were alone in a fixed effect."""
     if (n_rows := int(selected.sum())) == 0:
@@ -58,12 +54,12 @@ def choose_rows(
         notes.append(f"subset selects {n_rows:,} of {len(selected):,} rows.")
     kept = _complete_rows(selected, gaps, missing, notes)
     n_complete = int(kept.sum())
-    if weights is not None:
+    for weights in options["weights"]:
         kept[kept] = _positive(weights.take(kept))
     n_weighted = int(kept.sum())
     if n_weighted < n_complete:
         notes.append(f"Dropped {count(n_complete - n_weighted, 'row')} with weight 0.")
-    if absorbed:
+    if absorbed := options["absorb"]:
         kept[kept] = _not_alone([variable.take(kept).as_levels() for variable in absorbed])
     n_singletons = n_weighted - int(kept.sum())
     if n_singletons:
@@ -72,9 +68,7 @@ def choose_rows(
     return kept, (n_rows - n_complete, n_complete - n_weighted, n_singletons)
 
 
-def _complete_rows(
-    selected: BoolArray, gaps: Iterable[tuple[str, np.ndarray]], missing: str, notes: Notes
-) -> BoolArray:
+def _complete_rows(selected: BoolArray, gaps: Gaps, missing: str, notes: Notes) -> BoolArray:
     kept, n_rows = selected.copy(), int(selected.sum())
     by_column: Counter[str] = Counter()
     for name, positions in gaps:

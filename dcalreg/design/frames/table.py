@@ -52,7 +52,6 @@ class Table:
         return self._positions[name]
 
     def column(self, name: str) -> pd.Series:
-        """A column as the caller has it."""
         return self.frame.iloc[:, self.position(name)]
 
     def storage(self, name: str) -> str:

@@ -82,7 +82,6 @@ def check_implicit_factor(variable: Variable) -> None:
 
 
 def check_explicit_factor(variable: Variable, notes: Notes) -> None:
-    """Check a column under ``C()``."""
     check_spelling(variable)
     if markers := _markers(variable):
         notes.warn(f"{_marker_advice(variable, markers)} It was kept as a level.")
@@ -132,8 +131,4 @@ def _is_numeral(text: str) -> bool:
 
 
 def _is_float(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
+    return bool(re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*", text, re.IGNORECASE))

@@ -55,7 +55,6 @@ class Variable:
         return replace(self, values=codes, levels=pd.Index(levels))
 
     def reordered(self, levels: Any, term: str) -> "Variable":
-        """A factor with its levels in a given order."""
         wanted = list(islice(levels, MAX_COLUMNS + 1)) if pd.api.types.is_list_like(levels) else []
         check_size(quote(term), len(self.values), len(wanted), n_bytes=0)
         rank = {level: place for place, level in enumerate(dict.fromkeys(wanted))}
@@ -91,13 +90,10 @@ class Variable:
 
     def find(self, wanted: Any) -> int | None:
         """The position of a level, given as itself or as its label."""
-        for candidates, key in ((self.level_list(), wanted), (list(self.labels()), label(wanted))):
-            if key in candidates:
-                return candidates.index(key)
-        return None
+        pairs = ((self.level_list(), wanted), (list(self.labels()), label(wanted)))
+        return next((known.index(key) for known, key in pairs if key in known), None)
 
     def labels(self) -> tuple[str, ...]:
-        """The levels as they are printed."""
         levels = self.level_list()
         short = tuple(map(label, levels))
         return short if len(set(short)) == len(short) else tuple(map(repr, levels))
@@ -113,7 +109,6 @@ def label(level: Any) -> str:
 
 
 def is_number(value: Any) -> bool:
-    """Whether a Python object is a real number or a boolean."""
     return isinstance(value, _NUMBER_TYPES)
 
 

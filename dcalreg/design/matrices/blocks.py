@@ -52,11 +52,6 @@ class Block:
                 at = at * len(axis) + (place[rows] if isinstance(place, np.ndarray) else place)
             yield rows, at, values[rows]
 
-    def write(self, out: FloatArray) -> None:
-        """Fill an array of zeros of shape (n, width)."""
-        for rows, columns, values in self.entries():
-            out[rows, columns] = values
-
 
 def join_blocks(blocks: list[Block], n_rows: int) -> Columns:
     """Blocks of treatments or instruments side by side."""
@@ -64,7 +59,8 @@ def join_blocks(blocks: list[Block], n_rows: int) -> Columns:
     limits.check_size("The treatments or instruments", n_rows, ends[-1])
     values = np.zeros((n_rows, ends[-1]), order="F")
     for block, start in zip(blocks, ends, strict=False):
-        block.write(values[:, start:])
+        for rows, columns, entries in block.entries():
+            values[rows, start + columns] = entries
     return Columns(tuple(name for block in blocks for name in block.names()), values)
 
 
@@ -90,11 +86,10 @@ def term_blocks(
     n_columns = sum(math.prod(values[atom].width for atom in term) for term in terms)
     is_large = n_rows * (n_columns + n_other_columns) >= limits.SPARSE_MIN_CELLS
     # formulaic handles every indicator as a column of its own, which a large factor cannot afford.
-    deferred = {a for a, v in values.items() if is_large and v.factor and v.contrasts is None}
+    factors = {atom for term in terms for atom in factors_of(term, values)}
+    deferred = {atom for atom in factors if is_large and values[atom].contrasts is None}
     terms = [term for term in terms if term not in blocks]
     n_dense = sum(math.prod(values[a].width for a in t if a not in deferred) for t in terms)
-    for term in terms:
-        factors_of(term, values)
     limits.check_size("The design", n_rows, n_dense)
     return blocks | _materialise(terms, values, deferred, n_rows)
 

@@ -64,7 +64,8 @@ def _dense_matrix(pieces: list[Piece], ends: list[int], table: Table, kept: Bool
         if isinstance(piece, str):
             plain[piece] = start
         else:
-            piece.write(out[:, start:])
+            for rows, columns, values in piece.entries():
+                out[rows, start + columns] = values
     targets = np.array(list(plain.values()), dtype=np.intp)
     for rows, places, values in table.tiles(list(plain)):
         if not kept[rows].all():

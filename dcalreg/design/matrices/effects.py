@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.design.formulas.evaluation import Evaluator, Value
-from dcalreg.design.formulas.terms import Atom, Plan, Term, term_name
+from dcalreg.design.formulas.evaluation import Value
+from dcalreg.design.formulas.terms import Atom, Term, term_name
 from dcalreg.design.frames.variables import Variable, check_finite, is_number
 from dcalreg.design.limits import MAX_ARMS
 from dcalreg.design.matrices.blocks import join_blocks, lone_block, term_blocks
@@ -37,10 +37,7 @@ def read_outcome(value: Value, notes: Notes) -> FloatArray:
             f"The outcome {name} has {len(labels):,} levels ({listing(labels)}), not numbers. "
             "Convert it to numbers, or model one level, as in I(y == 'level')."
         )
-    zero = _negative_level(data)
-    if zero is None:
-        zero = _natural_base(data)
-    if zero is None:
+    if (zero := _negative_level(data)) is None and (zero := _natural_base(data)) is None:
         raise DataError(
             f"The outcome {name} has the levels {listing(labels)}, in no known order. Say which "
             f"is 1, as in I({spelled(data.name)} == {labels[1]!r})."
@@ -52,24 +49,20 @@ def read_outcome(value: Value, notes: Notes) -> FloatArray:
 
 
 def read_effects(
-    plan: Plan,
-    evaluate: Evaluator,
-    absorbed: tuple[Factor, ...],
-    baseline: Any,
-    discrete: bool | None,
+    mains: MainEffects, baseline: Any, discrete: bool | None
 ) -> tuple[Columns, Factor | None, Columns | None, Factor | None]:
     """The treatments and their arms, and the instruments and theirs."""
-    mains, notes = MainEffects(plan, evaluate, absorbed), evaluate.notes
+    plan, n_rows, notes = mains.plan, mains.evaluate.n_rows, mains.evaluate.notes
     terms = dict.fromkeys(plan.treatments + plan.instruments)
     if left_out := list(filter(mains.is_absorbed, terms)):
         notes.append(f"Left out {listing(map(term_name, left_out))}, which the fixed effects span.")
-    coded, arms_of = _code_atoms(plan, mains, baseline, discrete, notes)
+    coded, arms_of = _code_atoms(mains, baseline, discrete, notes)
 
     def columns(terms: list[Term]) -> Columns:
         terms = [term for term in terms if term not in left_out]
         # formulaic omits a level where an earlier term spans it, so the spanned parts go first.
-        blocks = term_blocks(mains.spanned_parts(terms, coded) + terms, coded, evaluate.n_rows)
-        joined = join_blocks([block for term in terms for block in blocks[term]], evaluate.n_rows)
+        blocks = term_blocks(mains.spanned_parts(terms, coded) + terms, coded, n_rows)
+        joined = join_blocks([block for term in terms for block in blocks[term]], n_rows)
         for name, column in zip(joined.names, joined.values.T, strict=True):
             check_finite(name, column)
         if not joined.names:
@@ -105,10 +98,10 @@ def read_effects(
 
 
 def _code_atoms(
-    plan: Plan, mains: MainEffects, baseline: Any, discrete: bool | None, notes: Notes
+    mains: MainEffects, baseline: Any, discrete: bool | None, notes: Notes
 ) -> tuple[dict[Atom, Value], dict[Atom, Factor | None]]:
     """Each atom as it enters the columns, and the arms of those that are causes."""
-    coded, arms = dict(mains.values), {}
+    plan, coded, arms = mains.plan, dict(mains.values), {}
     in_treatments = {atom for term in plan.treatments for atom in term}
     # As in group:post with fixed effects for both, where each factor loses a level.
     compared = {
@@ -167,9 +160,9 @@ def _read_cause(
             f"The {role} {quote(value.name)} must be coded against a baseline. Write C(t) or "
             "C(t, Treatment(level))."
         )
-    if isinstance(data, Columns) or (
-        data.levels is None and not _has_few_values(data, discrete or baseline is not None)
-    ):
+    most = MAX_ARMS if discrete or baseline is not None else 2
+    too_many = (len(np.unique(part)) > most for part in (data.values[:200], data.values))
+    if isinstance(data, Columns) or (data.levels is None and any(too_many)):
         if baseline is not None:
             raise OptionError(
                 f"baseline={baseline!r} cannot apply: the treatment {quote(value.name)} is "
@@ -200,26 +193,19 @@ def _read_cause(
     return Value(data.name, Columns((data.name,), 1.0 * codes[:, None])), arms
 
 
-def _has_few_values(numbers: Variable, wants_levels: bool) -> bool:
-    most = MAX_ARMS if wants_levels else 2
-    return all(len(np.unique(part)) <= most for part in (numbers.values[:200], numbers.values))
-
-
 def _choose_base(value: Value, factor: Variable, role: str, baseline: Any, notes: Notes) -> int:
     name, labels = quote(factor.name), factor.labels()
-    declared = value.base
     if baseline is not None:
-        base = factor.find(baseline)
-        if base is None:
+        if (base := factor.find(baseline)) is None:
             raise OptionError(
                 f"baseline={baseline!r} is not a level of {name} in the rows in use. Choose one "
                 f"of {listing(labels, 10)}."
             )
-        if declared not in (None, base):
+        if value.base not in (None, base):
             raise OptionError(f"baseline={baseline!r} contradicts {quote(value.name)}. Keep one.")
         return base
-    if declared is not None:
-        return declared
+    if value.base is not None:
+        return value.base
     base, negative = _natural_base(factor), _negative_level(factor)
     if role == "level" and (earlier := [v for v in labels if v.casefold() in ("pre", "before")]):
         return labels.index(earlier[0])

@@ -16,7 +16,7 @@ class MainEffects:
     """A term is spanned if it is a control, or constant within the levels of one factor."""
 
     def __init__(self, plan: Plan, evaluate: Evaluator, absorbed: tuple[Factor, ...]) -> None:
-        self._plan, self._evaluate = plan, evaluate
+        self.plan, self.evaluate = plan, evaluate
         self._absorbed = [factor.codes for factor in absorbed]
         self.interactions = [term for term in plan.treatments + plan.instruments if len(term) > 1]
         self.values = evaluate.all(plan.treatments + plan.instruments)
@@ -49,12 +49,12 @@ class MainEffects:
     @cached_property
     def _controls(self) -> tuple[set[frozenset[Atom]], list[np.ndarray]]:
         """The control terms, and the codes of those that are factors or dummies of a moderator."""
-        scope, groupings = self._evaluate.scope, []
+        scope, groupings = self.evaluate.scope, []
         names = set().union(*map(scope.names_in, self.values))
-        for atom in (term[0] for term in self._plan.controls if len(term) == 1):
+        for atom in (term[0] for term in self.plan.controls if len(term) == 1):
             if scope.factor_column(atom) or scope.names_in(atom) & names:
-                value = self._evaluate(atom)
+                value = self.evaluate(atom)
                 levels, codes = np.unique(value.data.values, return_inverse=True)
                 if value.factor or (value.width == 1 and len(levels) == 2):
                     groupings.append(codes.ravel())
-        return set(map(frozenset, self._plan.controls)), groupings
+        return set(map(frozenset, self.plan.controls)), groupings

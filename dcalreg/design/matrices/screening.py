@@ -145,8 +145,7 @@ def _drop_columns(matrix: Any, keep: BoolArray) -> Any:
     if not isinstance(matrix, np.ndarray):
         return matrix[:, columns]
     # In place, since a second matrix would double the peak. No view of it is used afterwards.
-    for target, source in enumerate(columns):
-        if target != source:
-            matrix[:, target] = matrix[:, source]
+    for target in np.flatnonzero(columns != np.arange(len(columns))):
+        matrix[:, target] = matrix[:, columns[target]]
     matrix.resize((len(matrix), len(columns)), refcheck=False)
     return matrix
