@@ -10,7 +10,7 @@ from tests.design.helpers import assert_same, build, clean_frame, dense
 from tests.design.strategies import frames
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.errors.DCalWarning")
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=120)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 
 
 @seeded

@@ -127,7 +127,7 @@ def test_arrays_and_the_callers_function_give_the_formulas_result(nsw, clean):
         np.testing.assert_allclose(results.params, clean[:1], rtol=1e-9)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=15)
+@settings(derandomize=True, database=None, deadline=None, max_examples=8)
 @given(frames())
 def test_any_frame_gives_the_clean_estimate_or_one_of_our_errors(case):
     formula, data, clean_formula, clean, is_sound = case

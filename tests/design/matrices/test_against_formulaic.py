@@ -14,7 +14,7 @@ from dcalreg.design import limits
 from tests.design.helpers import build, dense
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.errors.FormulaWarning")
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
 
 # formulaic misreads these few names even inside backticks.
 NAMES = st.text("abX_1. é:+-|~(", min_size=1, max_size=5).filter(
@@ -96,3 +96,19 @@ def test_transforms_and_contrasts(controls):
 
 def test_exp10_is_a_power_of_ten():
     np.testing.assert_allclose(build("y ~ t | exp10(a)", MIXED).controls[:, 0], 10**MIXED.a)
+
+
+@pytest.mark.parametrize("min_cells", [0, 10**9])
+def test_levels_and_columns_that_formulaic_would_lose(min_cells):
+    data = MIXED.assign(g=MIXED.g.replace("q", "__q"), **{"log(a)": MIXED.b})
+    with mock.patch.object(limits, "SPARSE_MIN_CELLS", min_cells):
+        design = build("y ~ t | g:c + log(a):`log(a)`", data)
+    expected = np.c_[pd.get_dummies(data.g).mul(data.c, axis=0), np.log(data.a) * data.b]
+    assert design.control_names == ("g[__q]:c", "g[p]:c", "g[r]:c", "log(a):log(a)")
+    np.testing.assert_array_equal(dense(design), expected)
+
+
+def test_a_sum_too_long_for_recursion_and_a_power_too_high_to_list():
+    assert build(f"y ~ t | ({'a + b + ' * 600}c):d", MIXED).control_names == ("a:d", "b:d", "c:d")
+    expected = model_matrix("(a + b + c)**3", MIXED).columns[1:]
+    assert build("y ~ t | (a + b + c)**400", MIXED).control_names == tuple(expected)

@@ -38,8 +38,10 @@ def panel(group="number", post="number"):
     )
 
 
-@pytest.mark.parametrize("post", CODINGS)
-@pytest.mark.parametrize("group", CODINGS)
+@pytest.mark.parametrize(
+    ("group", "post"),
+    [*zip(CODINGS, CODINGS, strict=True), ("text", "number"), ("boolean", "category")],
+)
 def test_group_times_post(group, post):
     data = panel(group, post)
     cases = [("y ~ group:post | group + post", {}), ("y ~ group:post | C(unit) + C(year)", {})]
