@@ -68,6 +68,7 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
         n_zero_weight=drops[1],
         n_singletons=drops[2],
         is_reordered=table.is_reordered,
+        is_product=all(map(mains.is_product, plan.instruments or plan.treatments)),
     )
     return screen(design, notes)
 

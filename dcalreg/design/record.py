@@ -56,6 +56,8 @@ class Design:
         in a fixed-effect group. Rows outside ``subset`` are not counted; ``n_dropped`` is the sum.
     is_reordered
         Whether ``subset`` listed its rows in another order than the data's, which is the one used.
+    is_product
+        Whether the instruments, or else the treatments, are products of controls or fixed effects.
     """
 
     outcome_name: str
@@ -81,6 +83,7 @@ class Design:
     n_zero_weight: int = 0
     n_singletons: int = 0
     is_reordered: bool = False
+    is_product: bool = False
 
     @property
     def n_dropped(self) -> int:

@@ -62,7 +62,6 @@ class Evaluator:
         return _implicit(variable.take(self.kept))
 
     def all(self, terms: list[Term]) -> dict[Atom, Value]:
-        """The value of every atom in some terms."""
         return {atom: self(atom) for atom in dict.fromkeys(a for term in terms for a in term)}
 
     def _evaluate(self, expression: Expression) -> Value:

@@ -104,12 +104,8 @@ def _code_atoms(
     plan, coded, arms = mains.plan, dict(mains.values), {}
     in_treatments = {atom for term in plan.treatments for atom in term}
     # As in group:post with fixed effects for both, where each factor loses a level.
-    compared = {
-        atom
-        for term in mains.interactions
-        for atom in term
-        if coded[atom].factor and all(mains.is_spanned((other,)) for other in term)
-    }
+    products = filter(mains.is_product, mains.interactions)
+    compared = {a for term in products for a in term if coded[a].factor}
     treated = {a: v for a, v in coded.items() if a in in_treatments and a in plan.causes}
     if not any(_may_have(value, baseline) for value in treated.values()):
         treated |= {a: v for a, v in coded.items() if a in in_treatments and a in compared}

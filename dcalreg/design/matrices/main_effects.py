@@ -31,6 +31,10 @@ class MainEffects:
         controls, groupings = self._controls
         return frozenset(term) in controls or self._is_within(term, self._absorbed + groupings)
 
+    def is_product(self, term: Term) -> bool:
+        """Whether a term interacts atoms that are each spanned, as group:post usually does."""
+        return len(term) > 1 and all(self.is_spanned((atom,)) for atom in term)
+
     def spanned_parts(self, terms: list[Term], coded: dict[Atom, Value]) -> list[Term]:
         """What is left of the terms without some of their factors, where that is spanned."""
         parts = collect(

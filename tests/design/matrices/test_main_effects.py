@@ -95,6 +95,12 @@ def test_only_absorbed_main_effects_are_left_out():
     assert (design.treatments.names, design.control_names) == (("group:x",), ("x", "group"))
 
 
+def test_a_product_of_controls_is_marked():
+    assert build("y ~ group:post | group + post", panel()).is_product
+    assert build("y ~ [t ~ group:post] | group + post", panel()).is_product
+    assert not build("y ~ group:post | post", panel()).is_product
+
+
 def test_a_triple_difference():
     data = panel("text", "text").assign(old=UNIT % 2)
     design = build("y ~ group*old*post | x", data, absorb=["unit", "year"])
