@@ -6,30 +6,20 @@ import numpy as np
 import pandas as pd
 
 from dcalreg.design.assembly import check_not_arms
-from dcalreg.design.containers import as_columns, check_index, index_of
-from dcalreg.design.groupings import as_factor, part_name
+from dcalreg.design.formulas.groupings import as_factor, part_name
+from dcalreg.design.frames.containers import as_columns, check_index, index_of
+from dcalreg.design.frames.variables import Variable, check_finite, read_variable
 from dcalreg.design.messages import count, quote
 from dcalreg.design.record import Design, Factor
 from dcalreg.design.roles import split_option
-from dcalreg.design.variables import Variable, check_finite, read_variable
 from dcalreg.errors import DataError, OptionError
 
 
 def align_rows(design: Design, values: Any, name: str) -> np.ndarray:
-    """The design's rows of an array, such as out-of-fold predictions or fold labels.
+    """A copy of the design's rows of a vector or matrix, such as predictions or fold labels.
 
-    Parameters
-    ----------
-    values
-        1-D or 2-D, with one row for each of the caller's rows or for each kept row.
-    name
-        What to call the array in an error.
-
-    Returns
-    -------
-    ndarray
-        A copy, of the same dimension. Floats are float64, integers stay integers, and labels are
-        objects.
+    ``values`` has a row for each of the caller's rows, or for each kept row. Floats become float64,
+    integers stay integers, and labels are objects.
     """
     columns = [variable.decoded() for variable in _kept_variables(design, values, name)]
     first = values[0] if isinstance(values, list | tuple) else None
@@ -65,6 +55,11 @@ def _kept_variables(design: Design, values: Any, name: str) -> list[Variable]:
     is_full = len(frame) == n_all
     if (index := index_of(values)) is not None and design.source_index is not None:
         check_index(index, design.source_index if is_full else design.index, name)
+    elif design.is_reordered and not is_full:
+        raise DataError(
+            f"subset lists its rows in another order than the data, so the order of {quote(name)} "
+            f"is unclear. Pass one row for each of the data's {n_all:,} rows."
+        )
     kept = design.kept if is_full else np.ones(n_kept, dtype=bool)
     variables = []
     for j in range(frame.shape[1]):

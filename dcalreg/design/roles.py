@@ -12,22 +12,7 @@ from dcalreg.errors import OptionError
 
 @dataclass(frozen=True, eq=False)
 class Roles:
-    """The user's options, as given. Arrays have one entry for each of the caller's rows.
-
-    Attributes
-    ----------
-    baseline
-        The untreated level.
-    always
-        Controls that are never penalised: formula terms, as a string or a list of strings. With
-        arrays: names, positions or a boolean mask. ``"."`` stands for all the controls.
-    cluster, absorb
-        A column name, an array, a list of either, or a 2-D array or frame. At most two clusters.
-    weights, by
-        A column name or an array.
-    missing
-        ``"drop"`` or ``"raise"``.
-    """
+    """The model's options of these names, as given. Arrays have an entry for every row."""
 
     baseline: Any = None
     always: Any = None
@@ -36,6 +21,7 @@ class Roles:
     weights: Any = None
     by: Any = None
     missing: str = "drop"
+    subset: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("drop", "raise"):

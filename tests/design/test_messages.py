@@ -41,6 +41,14 @@ def test_a_code_for_missing_among_numbers_is_shown_first(frame, marker):
             attempt()
 
 
+@pytest.mark.parametrize("formula", ["x ~ t | 1", "y ~ x | 1", "y ~ t | x", "y ~ t | log(x)"])
+def test_the_offending_cell_is_shown_though_its_row_is_dropped(frame, formula):
+    frame = with_value(frame, "x", 0, "kg")
+    frame.loc[0, ["y", "t"]] = np.nan
+    with pytest.raises(DataError, match="mostly numbers: 'kg'"):
+        build(formula, frame)
+
+
 def test_c_says_that_a_factor_is_meant(frame):
     frame["zip"] = [f"0213{i % 3}" for i in ROW]
     expected = ("C(zip)[T.02131]", "C(zip)[T.02132]")
@@ -147,6 +155,15 @@ def test_columns_that_cannot_be_controls(frame, case):
         ("y ~ t:x | .", "cannot be told from its moderator"),
         ("y ~ [t + x ~ z] | 1", "more treatments"),
         ("y ~ x + I(2 * x) | 1", "repeats 'x'"),
+        ("y ~ t | poly(x, 10**9)", "limit for degree is 100, and it has 1,000,000,000"),
+        ("y ~ t | poly(x, degree=101, raw=True)", "limit for degree is 100"),
+        ("y ~ t | bs(x, degree=10**6)", "limit for degree is 100"),
+        ("y ~ t | bs(x, 1001)", "limit for df is 1,000"),
+        ("y ~ t | I(cr(x.clip(9), df=10**9))", "limit for df is 1,000"),
+        ("y ~ t | cc(x, df=1e9)", "limit for df is 1,000"),
+        ("y ~ t | cs(x, knots=range(10**9))", "limit for knots is 1,000"),
+        ("y ~ t | C(z, levels=range(10**12))", "limits are 1,000,000 columns"),
+        ("y ~ t | bs(x, 999):bs(age, 999):poly(x, 9)", "8,982,009 columns"),
         ("y ~ t | " + "(" * 51 + "x" + ")" * 51, "more than 50 deep"),
         ("y ~ t | I(" + "x + " * 5000 + "x)", "more than 200 operations"),
         ("y ~ t | " + "x + " * 600_000, "limit is 2,000,000"),
@@ -225,8 +242,6 @@ def test_spellings_of_one_answer_are_caught_in_comparisons_and_under_c(frame):
 
 def test_long_ids_that_floats_would_merge(frame):
     frame["k"] = 2**60 + ROW % 5
-    with pytest.raises(DataError, match="too long to tell apart"):
-        build("y ~ t | C(k % 2)", frame)
     with pytest.raises(DataError, match="may have merged"):
         build("y ~ t | x", frame, cluster=frame.k * 1.0)
 

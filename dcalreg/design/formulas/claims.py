@@ -1,9 +1,9 @@
 """Which role each variable of a formula has, and so what is left for ``.``."""
 
-from dcalreg.design.groupings import option_columns
+from dcalreg.design.formulas.groupings import option_columns
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom, Term, collect, term_name
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.scope import Scope
-from dcalreg.design.terms import Atom, Term, collect, term_name
 from dcalreg.errors import FormulaError, FormulaWarning
 
 
@@ -11,17 +11,8 @@ class Claims:
     """The variables that the outcome, the treatments and the instruments are made of.
 
     An atom of one variable, such as ``log(y)``, claims it outright. One of several, such as
-    ``I(y1 - y0)``, only keeps them out of ``.``, since ``y0`` is a reasonable control.
-
-    Parameters
-    ----------
-    typed
-        The control terms that are typed out rather than picked up by ``.``.
-
-    Attributes
-    ----------
-    causes
-        The atoms that are treatments or instruments themselves, not their moderators.
+    ``I(y1 - y0)``, only keeps them out of ``.``, since ``y0`` is a reasonable control. ``typed``
+    are the controls that are typed out rather than picked up by ``.``.
     """
 
     def __init__(
@@ -41,13 +32,18 @@ class Claims:
         exogenous = collect(treatments).keys() & collect(instruments).keys()
         if len(exogenous) == len(treatments):
             raise two_roles(term_name(treatments[0]), "the treatment", "an instrument")
+        factors = filter(None, map(scope.factor_column, self._typed))
+        self._groupings = options["absorb"] + [Atom("name", name) for name in factors]
+        self._inferred: list[Atom] = []
+        crossed = {atom for term in treatments + instruments if term[1:] for atom in term}
+        self._absorbed = {atom for atom in crossed if scope.is_nested(atom, options["absorb"])}
         self.causes = self._find_causes(treatments) | self._find_causes(instruments)
         atoms_of_interest = dict.fromkeys(a for term in treatments + instruments for a in term)
         self._moderators = [atom for atom in atoms_of_interest if atom not in self.causes]
+        if instruments:  # the main effect of an instrument, or of what it moves, is no control
+            self._inferred.clear()
         self._claim([(outcome,)], "the outcome", {outcome})
-        self._claim(
-            [t for t in treatments if frozenset(t) in exogenous], "a regressor", self.causes
-        )
+        self._claim([tuple(key) for key in exogenous], "a regressor", self.causes)
         for role, terms in (("the treatment", treatments), ("an instrument", instruments)):
             self._claim([t for t in terms if frozenset(t) not in exogenous], role, self.causes)
         for option, atoms in options.items():
@@ -58,13 +54,18 @@ class Claims:
                     raise two_roles(atom.name, owner, f"{option}=")
 
     def _find_causes(self, terms: list[Term]) -> set[Atom]:
-        causes = {term[0] for term in terms if len(term) == 1}
+        """In ``group:post`` there is none if both are accounted for: the product is the cause."""
+        scope, main_effects = self._scope, {term[0] for term in terms if len(term) == 1}
+        causes = main_effects - self._absorbed
         for term in terms:
-            if causes.intersection(term):
+            if any(atom in main_effects or atom in causes for atom in term):
                 continue
-            known = self._option_names.union(*map(self._scope.names_in, self._typed))
-            candidates = [atom for atom in term if not self._scope.names_in(atom) <= known]
-            if len(candidates) != 1:
+            known = self._option_names.union(*map(scope.names_in, self._typed))
+            candidates = [atom for atom in term if not scope.names_in(atom) <= known]
+            if len(candidates) > 1:
+                candidates = [a for a in candidates if not scope.is_nested(a, self._groupings)]
+                self._inferred += candidates
+            if len(candidates) > 1:
                 raise FormulaError(
                     f"In {quote(term_name(term))} the treatment or instrument cannot be told from "
                     "its moderator. Add its main effect, as in 't + t:x', or type the moderator "
@@ -117,8 +118,9 @@ class Claims:
                 "Leave out those that the treatment can affect."
             )
         covered = used | self._option_names | self._owners.keys()
-        for atom in self._moderators:
-            if not self._scope.names_in(atom) <= covered:
+        uncovered = [a for a in self._moderators if not self._scope.names_in(a) <= covered]
+        for atom in uncovered + self._inferred:
+            if not self._scope.is_nested(atom, self._groupings):
                 notes.warn(
                     f"{quote(atom.name)} is in an interaction but is not a control, so the "
                     "interaction also picks up its own effect. Add it after the '|'.",
@@ -127,13 +129,8 @@ class Claims:
 
 
 def two_roles(name: str, first: str, second: str) -> FormulaError:
-    """The error for a variable that is used in two ways."""
-    advice = (
-        " Interactions with the treatment go before the bar, as in 'y ~ t + t:x | x'."
-        if (first, second) == ("the treatment", "a control")
-        else ""
-    )
-    return FormulaError(
-        f"{quote(name)} has two roles: it is used in {first} and in {second}. Remove it from "
-        f"one.{advice}"
-    )
+    fault = f"{quote(name)} has two roles: it is used in {first} and in {second}."
+    advice = "Remove it from one."
+    if (first, second) == ("the treatment", "a control"):
+        advice += " Interactions with the treatment go before the bar, as in 'y ~ t + t:x | x'."
+    return FormulaError(f"{fault} {advice}")

@@ -2,63 +2,77 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dcalreg._typing import BoolArray
+from dcalreg.design.frames.containers import as_series, library_of
+from dcalreg.design.frames.table import Table
+from dcalreg.design.frames.text import check_not_numbers
+from dcalreg.design.frames.variables import Variable, check_finite
 from dcalreg.design.messages import Notes, count, join_some, quote
-from dcalreg.design.text import check_not_numbers
-from dcalreg.design.variables import Variable, check_finite
-from dcalreg.errors import DataError
+from dcalreg.errors import DataError, OptionError
 
+Gaps = Iterable[tuple[str, np.ndarray]]
 MANY_DROPPED = 0.1
+_SUBSET = "Pass a boolean for every row, as in subset=data['age'] > 30, or index labels."
 
 
-@dataclass(frozen=True)
-class Rows:
-    """The rows in use, and how many were dropped for each reason."""
-
-    kept: BoolArray
-    n_missing: int
-    n_zero_weight: int
-    n_singletons: int
+def select_rows(table: Table, subset: Any) -> None:
+    """Mark the rows of ``data.loc[subset]`` as the table's selection."""
+    if subset is None:
+        return
+    subset = subset(table.frame) if callable(subset) else subset
+    if library_of(subset) in ("polars", "pyarrow"):
+        subset = as_series(subset, "subset").convert_dtypes().array
+    is_sequence = isinstance(subset, slice) or pd.api.types.is_list_like(subset)
+    if not is_sequence or getattr(subset, "ndim", 1) > 1:
+        raise OptionError(f"subset must be a vector, not this {type(subset).__name__}. {_SUBSET}")
+    if isinstance(subset, pd.Series) and table.index is None:
+        subset = subset.array
+    positions = pd.Series(np.arange(table.n_rows), index=table.index)
+    try:
+        chosen = positions.loc[list(subset) if isinstance(subset, tuple | set) else subset]
+    except (LookupError, TypeError, ValueError, pd.errors.IndexingError) as error:
+        raise DataError(f"subset does not match the data ({error!s:.100}). {_SUBSET}") from None
+    if chosen.empty or not chosen.is_unique:
+        fault = "no rows" if chosen.empty else "some rows twice, as 0 and 1 read as labels would"
+        raise DataError(f"subset selects {fault}. {_SUBSET}")
+    table.selected = np.isin(positions, chosen)
+    table.is_reordered = not chosen.is_monotonic_increasing
 
 
 def choose_rows(
-    n_rows: int,
-    gaps: Iterable[tuple[str, np.ndarray]],
-    weights: Variable | None,
-    absorbed: list[Variable],
-    missing: str,
-    notes: Notes,
-) -> Rows:
-    """Drop incomplete rows, then rows of weight 0, then rows alone in a fixed-effect group."""
-    if n_rows == 0:
+    selected: BoolArray, gaps: Gaps, options: dict[str, list[Variable]], missing: str, notes: Notes
+) -> tuple[BoolArray, tuple[int, int, int]]:
+    """The rows in use, and how many had gaps, had weight 0 or were alone in a fixed effect."""
+    if (n_rows := int(selected.sum())) == 0:
         raise DataError("The data have no rows. Check the filter or the file that made them.")
-    kept = _complete_rows(n_rows, gaps, missing, notes)
+    if n_rows < len(selected):
+        notes.append(f"subset selects {n_rows:,} of {len(selected):,} rows.")
+    kept = _complete_rows(selected, gaps, missing, notes)
     n_complete = int(kept.sum())
-    if weights is not None:
+    for weights in options["weights"]:
         kept[kept] = _positive(weights.take(kept))
     n_weighted = int(kept.sum())
     if n_weighted < n_complete:
         notes.append(f"Dropped {count(n_complete - n_weighted, 'row')} with weight 0.")
-    if absorbed:
+    if absorbed := options["absorb"]:
         kept[kept] = _not_alone([variable.take(kept).as_levels() for variable in absorbed])
     n_singletons = n_weighted - int(kept.sum())
     if n_singletons:
         sentence = f"Dropped {count(n_singletons, 'row')} alone in a fixed-effect group."
         (notes.warn if n_singletons > MANY_DROPPED * n_rows else notes.append)(sentence)
-    return Rows(kept, n_rows - n_complete, n_complete - n_weighted, n_singletons)
+    return kept, (n_rows - n_complete, n_complete - n_weighted, n_singletons)
 
 
-def _complete_rows(
-    n_rows: int, gaps: Iterable[tuple[str, np.ndarray]], missing: str, notes: Notes
-) -> BoolArray:
-    kept = np.ones(n_rows, dtype=bool)
+def _complete_rows(selected: BoolArray, gaps: Gaps, missing: str, notes: Notes) -> BoolArray:
+    kept, n_rows = selected.copy(), int(selected.sum())
     by_column: Counter[str] = Counter()
     for name, positions in gaps:
-        if len(positions):
+        if len(positions := positions[selected[positions]]):
             kept[positions] = False
             by_column[name] += len(positions)
     if not by_column:

@@ -3,20 +3,28 @@
 import ast
 import builtins
 import re
-from collections.abc import Mapping, MutableMapping
+from collections.abc import MutableMapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from dcalreg.design.formulas.functions import (
+    OWN_FUNCTIONS,
+    limited,
+    transforms,
+)
+from dcalreg.design.formulas.syntax import QUOTED
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import MAX_CODE_DEPTH
 from dcalreg.design.messages import quote, spelled
-from dcalreg.design.operations import OPERATIONS, OWN_FUNCTIONS, transforms
-from dcalreg.design.table import Table
 from dcalreg.errors import FormulaError
 
-_STRING_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _GAP_FUNCTIONS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_SMOOTH = re.compile(
+    r"(np\.)?(I|Q|abs|log(1p|2|10)?|exp(m1|2|10)?|sqrt|square|power|arcsinh|poly|bs|c[rsc]"
+    r"|scale|center|standardize)"
+)
 _OTHER_SPELLINGS = {
     "factor": "Write C(x).",
     "as_factor": "Write C(x).",
@@ -30,34 +38,16 @@ _OTHER_SPELLINGS = {
 
 @dataclass
 class Expression:
-    """A piece of code, rewritten so that no column name is ever run.
+    """A piece of code, rewritten so that no column name is ever run."""
 
-    Attributes
-    ----------
-    name
-        The code with regular spacing, as formulaic prints it.
-    inputs
-        For each placeholder in the code, the column or caller's variable that it stands for.
-    operands
-        The inputs that must have one value a row, unless they are scalars.
-    exact
-        The placeholders directly under ``C()``, whose integers are not turned into floats.
-    factor_of
-        ``x``, if the whole expression is ``C(x, ...)``.
-    """
-
-    name: str
+    name: str  # with regular spacing, as formulaic prints it
     code: Any = None
-    inputs: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)  # the variable behind each placeholder
     functions: dict[str, Any] = field(default_factory=dict)
-    operands: set[str] = field(default_factory=set)
-    exact: set[str] = field(default_factory=set)
-    factor_of: str | None = None
+    operands: set[str] = field(default_factory=set)  # inputs that need a value for every row
+    is_smooth: bool = False  # free of cutoffs and codes, so that float64 is only more exact
+    factor_of: str | None = None  # x, if the whole is C(x, ...)
     handles_gaps: bool = False
-
-    def run(self, values: Mapping[str, Any]) -> Any:
-        """Evaluate the code, given a value for each placeholder."""
-        return eval(self.code, {**OPERATIONS, **self.functions, **values})
 
 
 def read_expression(source: str, table: Table, context: MutableMapping[str, Any]) -> Expression:
@@ -65,25 +55,28 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
     quoted: dict[str, str] = {}
 
     def hide(match: re.Match[str]) -> str:
-        if match[1]:
-            return match[1]
+        if match[0][0] != "`":
+            return match[0]
         key = f"_quoted_{len(quoted)}_"
-        quoted[key] = match[2]
+        quoted[key] = match[0][1:-1]
         return f" {key} "
 
     too_deep = FormulaError(
         f"{quote(source)} nests more than {MAX_CODE_DEPTH} operations. Make it a column instead."
     )
     try:
-        tree = ast.parse(_STRING_OR_BACKTICKS.sub(hide, source).strip(), mode="eval")
+        tree = ast.parse(QUOTED.sub(hide, source).strip(), mode="eval")
         if _depth(tree) > MAX_CODE_DEPTH:
             raise too_deep
         name = re.sub(r"_quoted_\d+_", lambda m: spelled(quoted.get(m[0], m[0])), ast.unparse(tree))
-        expression = Expression(name)
-        body = _Rewriter(expression, tree, quoted, table, context).operand(tree.body)
-        expression.code = compile(
-            ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval"
-        )
+        nodes = list(ast.walk(tree))
+        calls = (ast.unparse(n.func) for n in nodes if isinstance(n, ast.Call))
+        steps = {type(n) for n in nodes} & {ast.Compare, ast.FloorDiv, ast.Mod, ast.Subscript}
+        expression = Expression(name, is_smooth=not steps and all(map(_SMOOTH.fullmatch, calls)))
+        bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
+        bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+        tree.body = body = _Rewriter(expression, bound, quoted, table, context).operand(tree.body)
+        expression.code = compile(ast.fix_missing_locations(tree), "<formula>", "eval")
     except (RecursionError, MemoryError):
         raise too_deep from None
     except SyntaxError as error:
@@ -91,7 +84,7 @@ def read_expression(source: str, table: Table, context: MutableMapping[str, Any]
             f"{quote(source)} is not valid Python ({error.msg}). Put column names that have "
             "spaces or dots inside backticks, and write C(x) for a factor."
         ) from None
-    if isinstance(body, ast.Call) and _is_name(body.func, "C") and body.args:
+    if isinstance(body, ast.Call) and ast.unparse(body.func) == "C" and body.args:
         expression.factor_of = expression.inputs.get(getattr(body.args[0], "id", ""))
     return expression
 
@@ -103,33 +96,23 @@ def _depth(tree: ast.AST) -> int:
     return depth
 
 
-def _is_name(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Name) and node.id == name
+def _checked(function: str, operator: Any, *operands: ast.expr) -> ast.Call:
+    """``a + b`` as ``function(lambda a, b: a + b, a, b)``."""
+    template = "+a" if len(operands) == 1 else "a < b" if function == "_compare_" else "a + b"
+    apply: Any = ast.parse(f"lambda a, b=None: {template}", mode="eval").body
+    apply.body.op, apply.body.ops = operator, [operator]
+    return ast.Call(ast.Name(function, ast.Load()), [apply, *operands], [])
 
 
-def _operation(function: str, operator: ast.AST, *operands: ast.expr) -> ast.Call:
-    arguments = [ast.Constant(type(operator).__name__), *operands]
-    return ast.Call(ast.Name(function, ast.Load()), arguments, [])
-
-
+@dataclass
 class _Rewriter(ast.NodeTransformer):
     """Swaps variables for placeholders, and operators for their checked versions."""
 
-    def __init__(
-        self,
-        expression: Expression,
-        tree: ast.AST,
-        quoted: dict[str, str],
-        table: Table,
-        context: MutableMapping[str, Any],
-    ) -> None:
-        self.expression, self.quoted, self.table, self.context = expression, quoted, table, context
-        self.local_names = {
-            node.arg if isinstance(node, ast.arg) else node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.arg)
-            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
-        }
+    expression: Expression
+    local_names: set[str]
+    quoted: dict[str, str]
+    table: Table
+    context: MutableMapping[str, Any]
 
     def operand(self, node: ast.expr) -> ast.expr:
         node = self.visit(node)
@@ -148,7 +131,7 @@ class _Rewriter(ast.NodeTransformer):
         """A column called ``exp`` or a number called ``C`` does not hide the function."""
         for source in (OWN_FUNCTIONS, self.context, transforms(), vars(builtins)):
             if node.id in source and callable(source[node.id]):
-                self.expression.functions[node.id] = source[node.id]
+                self.expression.functions[node.id] = limited(source[node.id])
                 return node
         advice = _OTHER_SPELLINGS.get(node.id, "Define or import it, or use NumPy's, as np.sqrt.")
         raise FormulaError(f"There is no function {quote(node.id)}. {advice}")
@@ -188,7 +171,7 @@ class _Rewriter(ast.NodeTransformer):
         return self._input(f"{owner.id}.{key}")
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        if _is_name(node.func, "Q") and len(node.args) == 1:
+        if ast.unparse(node.func) == "Q" and len(node.args) == 1:
             return self._input(str(getattr(node.args[0], "value", ast.unparse(node.args[0]))))
         if isinstance(node.func, ast.Name) and node.func.id not in self.local_names:
             self.expression.handles_gaps |= node.func.id in _GAP_FUNCTIONS
@@ -197,8 +180,6 @@ class _Rewriter(ast.NodeTransformer):
             node.func = self.visit(node.func)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        if _is_name(node.func, "C") and node.args and isinstance(node.args[0], ast.Name):
-            self.expression.exact.add(node.args[0].id)
         return node
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -210,16 +191,16 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node.op, ast.MatMult | ast.LShift | ast.RShift):
             return self.generic_visit(node)
         function = "_logic_" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_arithmetic_"
-        return _operation(function, node.op, self.operand(node.left), self.operand(node.right))
+        return _checked(function, node.op, self.operand(node.left), self.operand(node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
         if isinstance(node.op, ast.Not):
             return self.generic_visit(node)
         function = "_logic_" if isinstance(node.op, ast.Invert) else "_arithmetic_"
-        return _operation(function, node.op, self.operand(node.operand))
+        return _checked(function, node.op, self.operand(node.operand))
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         if len(node.ops) > 1 or isinstance(node.ops[0], ast.In | ast.NotIn | ast.Is | ast.IsNot):
             return self.generic_visit(node)
         left, right = self.operand(node.left), self.operand(node.comparators[0])
-        return _operation("_compare_", node.ops[0], left, right)
+        return _checked("_compare_", node.ops[0], left, right)

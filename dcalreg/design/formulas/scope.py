@@ -2,29 +2,19 @@
 
 from collections import ChainMap
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.design.containers import as_columns, as_series, index_of, library_of
-from dcalreg.design.expressions import Expression, read_expression
+from dcalreg._typing import BoolArray
+from dcalreg.design.formulas.expressions import Expression, read_expression
+from dcalreg.design.formulas.terms import Atom
+from dcalreg.design.frames.containers import as_columns, as_series, index_of, library_of
+from dcalreg.design.frames.table import Table
+from dcalreg.design.frames.variables import Variable, is_constant_within, read_variable
 from dcalreg.design.messages import quote
-from dcalreg.design.syntax import Token
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom
-from dcalreg.design.variables import Variable, read_variable
 from dcalreg.errors import DataError, FormulaError
-
-
-@dataclass(frozen=True)
-class Matrix:
-    """Several numeric columns under one name, such as a spline basis."""
-
-    fields: tuple[str, ...]
-    values: FloatArray
 
 
 class Scope:
@@ -38,13 +28,13 @@ class Scope:
         self._matrices: dict[str, Any] = {}
         self._whole: set[str] = set()
 
-    def make_atom(self, token: Token) -> Atom:
+    def make_atom(self, kind: str, text: str) -> Atom:
         """The atom for a name or a piece of code. Unknown names are refused."""
-        if token.kind == "name":
-            if token.text not in self.table and not _is_array(self.context.get(token.text)):
-                raise self.table.unknown(token.text)
-            return Atom("name", token.text)
-        expression = read_expression(token.text, self.table, self.context)
+        if kind == "name":
+            if text not in self.table and not _is_array(self.context.get(text)):
+                raise self.table.unknown(text)
+            return Atom("name", text)
+        expression = read_expression(text, self.table, self.context)
         atom = Atom("python", expression.name)
         self.expressions[atom] = expression
         return atom
@@ -66,6 +56,30 @@ class Scope:
             or (_is_array(self.context[name]) and len(self.context[name]) == self.table.n_rows)
         }
 
+    def is_plain(self, atom: Atom) -> bool:
+        """Whether an atom is a numeric column of the data."""
+        return atom.kind == "name" and bool(self.table.storage(atom.name))
+
+    def factor_column(self, atom: Atom) -> str | None:
+        """The column behind ``C(column)``, or an atom's own name if it is not plain numbers."""
+        if atom in self.expressions:
+            return self.expressions[atom].factor_of
+        return None if self.is_plain(atom) else atom.name
+
+    def is_nested(self, atom: Atom, groupings: list[Atom]) -> bool:
+        """Whether the variables of an atom are constant within the levels of one grouping."""
+        for name in (names := self.names_in(atom)):
+            self._adopt(name, needs_rows=True)
+        variables = [self.variable(Atom("name", name)) for name in names]
+        if not (found := [v for v in variables if v]) or len(found) < len(variables):
+            return False
+        for grouping in filter(None, map(self.variable, groupings)):
+            rows = self.table.selected & ~np.any([v.gaps for v in (grouping, *found)], axis=0)
+            codes = pd.factorize(grouping.values[rows])[0]
+            if all(is_constant_within(v.values[rows], codes) for v in found):
+                return True
+        return False
+
     def variable(self, atom: Atom) -> Variable | None:
         """All the rows of a named vector; None for a caller's matrix or constant."""
         if atom not in self._variables and atom.name in self.table:
@@ -78,11 +92,8 @@ class Scope:
 
     def gaps(self, atoms: Iterable[Atom]) -> Iterator[tuple[str, np.ndarray]]:
         """For each variable that the atoms read, its name and the positions of its gaps."""
-        sources: dict[Atom, None] = {}
-        for atom in atoms:
-            sources.update(dict.fromkeys(self._sources(atom)))
         dense = []
-        for atom in sources:
+        for atom in dict.fromkeys(source for each in atoms for source in self._sources(each)):
             storage = self.table.storage(atom.name) if atom.kind == "name" else ""
             if storage == "dense":
                 dense.append(atom.name)
@@ -113,7 +124,7 @@ class Scope:
         for source in sources:
             self._adopt(source.name, needs_rows=source.name in expression.operands or not has_rows)
             variable = self.variable(source) if expression.handles_gaps else None
-            if variable is not None and variable.gaps.any():
+            if variable is not None and variable.gaps[self.table.selected].any():
                 raise FormulaError(
                     f"{quote(atom.name)} would never see the gaps in {quote(source.name)}: "
                     "incomplete rows are dropped before any transform runs. Make it a column."
@@ -128,16 +139,14 @@ class Scope:
             return
         self.table.check_rows(value, len(value), name)
         if isinstance(value, pd.DataFrame):
-            self._matrices[name] = _widened(value)
-            return
-        frame = as_columns(value, name)
-        if frame.shape[1] == 1:
-            self._variables[Atom("name", name)] = read_variable(as_series(value, name), name)
-            return
-        try:
-            self._matrices[name] = frame.to_numpy(dtype=np.float64)
-        except (TypeError, ValueError):
-            raise DataError(f"The matrix {quote(name)} must hold numbers only.") from None
+            self._matrices[name] = value
+        elif (frame := as_columns(value, name)).shape[1] == 1:
+            self.add_array("name", name, as_series(value, name))
+        else:
+            try:
+                self._matrices[name] = frame.to_numpy(dtype=np.float64)
+            except (TypeError, ValueError):
+                raise DataError(f"The matrix {quote(name)} must hold numbers only.") from None
 
 
 def _is_array(value: Any) -> bool:
@@ -145,8 +154,3 @@ def _is_array(value: Any) -> bool:
         return True
     is_data = library_of(value) in ("numpy", "pandas", "polars") and not isinstance(value, type)
     return is_data and len(getattr(value, "shape", ())) > 0
-
-
-def _widened(frame: pd.DataFrame) -> pd.DataFrame:
-    narrow = [n for n, dtype in frame.dtypes.items() if dtype.kind in "iuf" and dtype != "float64"]
-    return frame.astype(dict.fromkeys(narrow, np.float64))

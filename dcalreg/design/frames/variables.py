@@ -4,12 +4,14 @@ import datetime
 import decimal
 import numbers
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.design.limits import MAX_COLUMNS, check_size
 from dcalreg.design.messages import count, listing, quote
 from dcalreg.errors import DataError
 
@@ -23,23 +25,17 @@ _DATE_TYPES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.d
 
 @dataclass(frozen=True)
 class Variable:
-    """A column in one of a few forms. It may share memory with the caller's data.
-
-    Attributes
-    ----------
-    values
-        Numbers, or codes into ``levels`` if there are levels. Integers stay integers, because
-        float64 cannot tell long ids apart. Meaningless where ``gaps`` is set.
-    ordered
-        Whether the user put the levels in order.
-    """
+    """A column in one of a few forms. It may share memory with the caller's data."""
 
     name: str
     kind: Kind
+    # Numbers, or codes into the levels. Integers stay so, as float64 cannot tell long ids apart.
     values: np.ndarray
     gaps: BoolArray
     levels: pd.Index | None = None
-    ordered: bool = False
+    ordered: bool = False  # by the user
+    size: int = 8  # bytes of a number in the caller's column
+    source_levels: pd.Index | None = None  # before rows were dropped
 
     def take(self, kept: BoolArray) -> "Variable":
         """The kept rows, which must be complete, without the levels that only others had."""
@@ -48,7 +44,8 @@ class Variable:
         if levels is not None:
             used = np.bincount(values, minlength=len(levels)) > 0
             values, levels = (np.cumsum(used) - 1)[values], levels[used]
-        return replace(self, values=values, gaps=np.zeros(len(values), bool), levels=levels)
+        gaps = np.zeros(len(values), bool)
+        return replace(self, values=values, gaps=gaps, levels=levels, source_levels=self.levels)
 
     def as_levels(self) -> "Variable":
         """Complete rows as codes, with numbers in rising order."""
@@ -56,6 +53,22 @@ class Variable:
             return self
         codes, levels = pd.factorize(self.values, sort=True)
         return replace(self, values=codes, levels=pd.Index(levels))
+
+    def reordered(self, levels: Any, term: str) -> "Variable":
+        wanted = list(islice(levels, MAX_COLUMNS + 1)) if pd.api.types.is_list_like(levels) else []
+        check_size(quote(term), len(self.values), len(wanted), n_bytes=0)
+        rank = {level: place for place, level in enumerate(dict.fromkeys(wanted))}
+        # A float32 level equals the number that was typed only as it is printed.
+        floats = {label(level): place for level, place in rank.items() if isinstance(level, float)}
+        places = [rank.get(v, floats.get(label(v), -1)) for v in self.level_list()]
+        if extra := [v for v, place in zip(self.labels(), places, strict=True) if place < 0]:
+            raise DataError(
+                f"{quote(term)} meets values that are not among its levels: {listing(extra)}. "
+                "List them, or drop their rows."
+            )
+        order = np.argsort(places)
+        levels = pd.Index(self.levels)[order]
+        return replace(self, values=np.argsort(order)[self.values], levels=levels, ordered=True)
 
     def floats(self) -> FloatArray:
         """Numbers as float64, copied only if they are of another type."""
@@ -75,8 +88,12 @@ class Variable:
         """The levels as Python objects; empty for numbers."""
         return [] if self.levels is None else self.levels.tolist()
 
+    def find(self, wanted: Any) -> int | None:
+        """The position of a level, given as itself or as its label."""
+        pairs = ((self.level_list(), wanted), (list(self.labels()), label(wanted)))
+        return next((known.index(key) for known, key in pairs if key in known), None)
+
     def labels(self) -> tuple[str, ...]:
-        """The levels as they are printed."""
         levels = self.level_list()
         short = tuple(map(label, levels))
         return short if len(set(short)) == len(short) else tuple(map(repr, levels))
@@ -92,8 +109,14 @@ def label(level: Any) -> str:
 
 
 def is_number(value: Any) -> bool:
-    """Whether a Python object is a real number or a boolean."""
     return isinstance(value, _NUMBER_TYPES)
+
+
+def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether rows with the same code have the same values."""
+    last = np.empty((codes.max(initial=0) + 1, *values.shape[1:]), values.dtype)
+    last[codes] = values
+    return np.array_equal(last[codes], values)
 
 
 def check_finite(name: str, values: np.ndarray) -> None:
@@ -102,7 +125,11 @@ def check_finite(name: str, values: np.ndarray) -> None:
         return
     bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if bad.any():
-        raise not_finite(name, int(bad.sum()))
+        raise DataError(
+            f"{quote(name)} is infinite or undefined in {count(int(bad.sum()), 'row')}, as after "
+            "the log of zero or a division by zero. Drop those rows, or use a transform that is "
+            "defined there."
+        )
     raise DataError(
         f"{quote(name)} has values beyond {LARGEST:g}. If they are codes for missing, replace "
         "them with NaN; otherwise rescale it."
@@ -120,14 +147,6 @@ def check_codes(variable: Variable) -> None:
             )
 
 
-def not_finite(name: str, n_rows: int) -> DataError:
-    """The error for values that are not numbers to compute with."""
-    return DataError(
-        f"{quote(name)} is infinite or undefined in {count(n_rows, 'row')}, as after the log of "
-        "zero or a division by zero. Drop those rows, or use a transform that is defined there."
-    )
-
-
 def read_variable(series: pd.Series, name: str) -> Variable:
     """Classify a column by what it holds, whatever its dtype."""
     dtype = series.dtype
@@ -141,12 +160,13 @@ def read_variable(series: pd.Series, name: str) -> Variable:
         return read_variable(series.array.__arrow_array__().to_pandas(), name)
     if dtype.kind == "f":
         values = series.to_numpy(dtype=np.float64, na_value=np.nan)
-        return Variable(name, "number", values, np.isnan(values))
+        return Variable(name, "number", values, np.isnan(values), size=min(dtype.itemsize, 8))
     if dtype.kind in "biu":
         exact = {"b": np.bool_, "i": np.int64, "u": np.uint64}[dtype.kind]
         gaps = series.isna().to_numpy()
         values = (series.fillna(exact(0).item()) if gaps.any() else series).to_numpy(dtype=exact)
-        return Variable(name, "boolean" if dtype.kind == "b" else "number", values, gaps)
+        kind: Kind = "boolean" if dtype.kind == "b" else "number"
+        return Variable(name, kind, values, gaps, size=dtype.itemsize)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         codes, levels = pd.factorize(series, sort=True)
         return Variable(name, "date", codes, codes < 0, levels, ordered=True)

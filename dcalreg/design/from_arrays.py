@@ -7,35 +7,27 @@ import pandas as pd
 from scipy import sparse
 
 from dcalreg.design.assembly import assemble
-from dcalreg.design.claims import two_roles
-from dcalreg.design.containers import as_columns, as_frame, index_of, is_frame
-from dcalreg.design.groupings import option_atoms
+from dcalreg.design.formulas.claims import two_roles
+from dcalreg.design.formulas.groupings import option_atoms
+from dcalreg.design.formulas.scope import Scope
+from dcalreg.design.formulas.terms import Atom, Plan
+from dcalreg.design.frames.containers import as_columns, as_frame, index_of, is_frame
+from dcalreg.design.frames.rows import select_rows
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.plan import Plan
 from dcalreg.design.record import Design
 from dcalreg.design.roles import Roles, always_items
-from dcalreg.design.scope import Scope
-from dcalreg.design.table import Table
-from dcalreg.design.terms import Atom
 from dcalreg.errors import DataError, OptionError
 
 
 def design_from_arrays(
     y: Any, t: Any, X: Any, z: Any, roles: Roles, *, discrete: bool | None = None
 ) -> Design:
-    """Read an outcome, treatments, controls and instruments that are passed one by one.
+    """Read the arrays that the model classes take; ``discrete`` is as for formulas.
 
-    Parameters
-    ----------
-    y : shape (n,)
-    t, z : shape (n,) or (n, k)
-        ``z`` may be None. A column that is in both is an exogenous regressor.
-    X : shape (n,) or (n, p)
-        An array, a frame, a SciPy sparse matrix or None. Options may name columns of a frame,
-        which then are not controls.
-    discrete
-        True if the model needs one treatment with levels, and a binary instrument if any.
+    A column in both ``t`` and ``z`` is an exogenous regressor. Options may name columns of ``X``,
+    which then are not controls.
     """
     outcome_frame = as_columns(y, "y")
     if outcome_frame.shape[1] != 1:
@@ -50,6 +42,7 @@ def design_from_arrays(
     instruments = [] if z is None else _add_columns(scope, z, "z", "an instrument")
     instruments = [_as_exogenous(atom, treatments, scope) for atom in instruments]
     options = option_atoms(roles, scope)
+    select_rows(table, roles.subset)
     names = table.names if matrix is None else _numbered("x", matrix.shape[1])
     always = _always_names(roles.always, names, table)
     taken = {a.name for atoms in options.values() for a in atoms if a.kind == "name"} - always
@@ -60,9 +53,10 @@ def design_from_arrays(
         causes={*treatments, *instruments},
         controls=[(Atom("name", name),) for name in names if name not in taken],
         always={frozenset([Atom("name", name)]) for name in always},
+        options=options,
         sparse_controls=matrix,
     )
-    return assemble(plan, scope, options, roles, discrete, Notes())
+    return assemble(plan, scope, roles, discrete, Notes())
 
 
 def _numbered(stem: str, n_columns: int) -> list[str]:
@@ -117,14 +111,12 @@ def _add_columns(scope: Scope, values: Any, argument: str, role: str) -> list[At
 
 def _as_exogenous(instrument: Atom, treatments: list[Atom], scope: Scope) -> Atom:
     """The treatment that an instrument is, if it has that treatment's name and values."""
-    for treatment in treatments:
-        if treatment.name == instrument.name:
-            first, second = scope.variable(treatment), scope.variable(instrument)
-            assert first is not None and second is not None
-            if np.array_equal(first.values, second.values, equal_nan=True):
-                if len(treatments) == 1:
-                    raise two_roles(treatment.name, "the treatment", "an instrument")
-                return treatment
+    for treatment in (atom for atom in treatments if atom.name == instrument.name):
+        first, second = filter(None, map(scope.variable, (treatment, instrument)))
+        if np.array_equal(first.values, second.values, equal_nan=True):
+            if len(treatments) == 1:
+                raise two_roles(treatment.name, "the treatment", "an instrument")
+            return treatment
     return instrument
 
 

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from dcalreg.design.frames.variables import Variable, is_number
 from dcalreg.design.messages import Notes, count, listing, quote, spelled
-from dcalreg.design.variables import Variable, is_number
 from dcalreg.errors import DataError
 
 _MARKER = re.compile(
@@ -45,7 +45,11 @@ def check_not_numbers(variable: Variable) -> None:
     marker = np.array([_is_marker(level, with_na=True) for level in levels], dtype=bool)
     if rows[numeric].sum() <= rows[~numeric & ~marker].sum():
         return
-    culprits = sorted(levels, key=lambda level: (_is_float(level), _is_numeral(level)))
+    # The cell that made the column text may be in a row that was dropped, such as one of units.
+    cells = levels if variable.source_levels is None else variable.source_levels.tolist()
+    culprits = sorted(
+        filter(str.strip, cells), key=lambda level: (_is_float(level), _is_numeral(level))
+    )
     raise DataError(
         f"{quote(variable.name)} is text, but mostly numbers: {listing(culprits)}. Convert it "
         "with pandas.to_numeric, or read the file with decimal=, thousands= or na_values=. "
@@ -78,7 +82,6 @@ def check_implicit_factor(variable: Variable) -> None:
 
 
 def check_explicit_factor(variable: Variable, notes: Notes) -> None:
-    """Check a column under ``C()``."""
     check_spelling(variable)
     if markers := _markers(variable):
         notes.warn(f"{_marker_advice(variable, markers)} It was kept as a level.")
@@ -128,8 +131,4 @@ def _is_numeral(text: str) -> bool:
 
 
 def _is_float(text: str) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
+    return bool(re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?\s*", text, re.IGNORECASE))

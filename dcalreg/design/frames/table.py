@@ -9,21 +9,13 @@ import numpy as np
 import pandas as pd
 
 from dcalreg._typing import FloatArray
-from dcalreg.design.containers import check_index, index_of
+from dcalreg.design.frames.containers import check_index, index_of
 from dcalreg.design.messages import listing, quote, spelled
 from dcalreg.errors import DataError, FormulaError
 
 
 class Table:
-    """Named columns and the rows that every other array must match.
-
-    Attributes
-    ----------
-    index
-        The caller's row labels. Data without labels take those of the first pandas array.
-    is_named
-        False if ``names`` were made up for columns that had none.
-    """
+    """Named columns and the rows that every other array must match."""
 
     def __init__(
         self, frame: pd.DataFrame, index: pd.Index | None, names: list[str] | None = None
@@ -33,8 +25,10 @@ class Table:
                 "The columns have names on several levels. Flatten them, for example with "
                 "data.columns = ['_'.join(map(str, name)) for name in data.columns]."
             )
+        # Data without labels take those of the first pandas array.
         self.frame, self.index, self.n_rows = frame, index, len(frame)
-        self.is_named = names is None
+        self.selected, self.is_reordered = np.ones(self.n_rows, dtype=bool), False  # by subset
+        self.is_named = names is None  # else the names were made up
         self.names = names or [str(name) for name in frame.columns.tolist()]
         self._dtypes = frame.dtypes.tolist()
         self._storages = [_storage(dtype) for dtype in self._dtypes]
@@ -58,7 +52,6 @@ class Table:
         return self._positions[name]
 
     def column(self, name: str) -> pd.Series:
-        """A column as the caller has it."""
         return self.frame.iloc[:, self.position(name)]
 
     def storage(self, name: str) -> str:
