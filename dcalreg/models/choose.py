@@ -52,7 +52,8 @@ class DCal:
             many calls up from yours.
         **options
             The keyword arguments of the model's class: ``estimand``, ``baseline``, ``family``,
-            ``link``, ``always``, ``cluster``, ``absorb``, ``weights``, ``by`` and ``missing``.
+            ``link``, ``always``, ``cluster``, ``absorb``, ``weights``, ``by``, ``missing``
+            and ``subset``.
 
         Returns
         -------

@@ -105,6 +105,8 @@ class DCalATE(_ArmsModel):
         A column name or array. Each of its groups gets its own fits, balance and effects.
     missing
         Whether rows with gaps are dropped and counted, or raise an error.
+    subset
+        The rows to use: a boolean mask, or labels of the index.
     """
 
     def __init__(
@@ -123,8 +125,9 @@ class DCalATE(_ArmsModel):
         weights: Any = None,
         by: Any = None,
         missing: Missing = "drop",
+        subset: Any = None,
     ) -> None:
-        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, None, roles, discrete=True)
         self._adopt(design, estimand=estimand, family=family, link=link)
 
@@ -165,7 +168,7 @@ class DCalLATE(_ArmsModel):
         Only "late".
     link
         The link of the instrument's propensity. "auto" is "logit".
-    baseline, family, always, cluster, absorb, weights, by, missing
+    baseline, family, always, cluster, absorb, weights, by, missing, subset
         As for `DCalATE`.
     """
 
@@ -186,8 +189,9 @@ class DCalLATE(_ArmsModel):
         weights: Any = None,
         by: Any = None,
         missing: Missing = "drop",
+        subset: Any = None,
     ) -> None:
-        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, z, roles, discrete=True)
         self._adopt(design, estimand=estimand, family=family, link=link)
 

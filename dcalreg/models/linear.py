@@ -59,7 +59,9 @@ class _LinearModel(Model):
             name=name,
             estimand="coefficient",
             family="gaussian",
-            link="identity" if link == "auto" and (design.absorbed or not binary) else link,
+            link="identity"
+            if link == "auto" and (design.absorbed or design.is_product or not binary)
+            else link,
             n_levels=0,
             n_regressors=len(regressors.names),
             absorbs=bool(design.absorbed),
@@ -148,7 +150,7 @@ class DCalPLM(_LinearModel):
         controls and no fixed effects, and otherwise "identity".
     absorb
         Fixed effects, as column names or arrays. They are removed without dummies.
-    baseline, always, cluster, weights, by, missing
+    baseline, always, cluster, weights, by, missing, subset
         As for `DCalATE`.
     """
 
@@ -168,8 +170,9 @@ class DCalPLM(_LinearModel):
         weights: Any = None,
         by: Any = None,
         missing: Missing = "drop",
+        subset: Any = None,
     ) -> None:
-        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, None, roles, discrete=False)
         self._adopt(design, estimand=estimand, family=family, link=link)
 
@@ -194,7 +197,7 @@ class DCalPLIV(_LinearModel):
         The instruments, shape (n,) or (n, m), at least as many as the treatments.
     link
         The instrument's link, chosen as `DCalPLM` chooses the treatment's.
-    estimand, baseline, family, always, cluster, absorb, weights, by, missing
+    estimand, baseline, family, always, cluster, absorb, weights, by, missing, subset
         As for `DCalPLM`.
     """
 
@@ -215,8 +218,9 @@ class DCalPLIV(_LinearModel):
         weights: Any = None,
         by: Any = None,
         missing: Missing = "drop",
+        subset: Any = None,
     ) -> None:
-        roles = Roles(baseline, always, cluster, absorb, weights, by, missing)
+        roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, z, roles, discrete=False)
         self._adopt(design, estimand=estimand, family=family, link=link)
 

@@ -48,7 +48,7 @@ def describe(
         instruments=tuple(name for name in given if name in used),
         controls=design.control_names,
         n_always=int(design.always.sum()),
-        n_dropped=int((~design.kept).sum()),
+        n_dropped=design.n_dropped,
         method=options.method,
         calibration=options.calibration if options.method == "dcal" else None,
         family=traits.family,
