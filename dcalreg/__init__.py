@@ -20,6 +20,7 @@ from dcalreg.errors import (
     OptionError,
     OverlapWarning,
     SolverError,
+    SpecificationWarning,
     StorageError,
     WeakInstrumentWarning,
 )
@@ -50,6 +51,7 @@ __all__ = [
     "OptionError",
     "OverlapWarning",
     "SolverError",
+    "SpecificationWarning",
     "StorageError",
     "Tuning",
     "WeakInstrumentWarning",

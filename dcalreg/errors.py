@@ -53,6 +53,10 @@ class InfluenceWarning(DCalWarning):
     """A few rows or clusters carry the estimate, so its standard error is unreliable."""
 
 
+class SpecificationWarning(DCalWarning):
+    """The formula is too simple: a flexible fit would move the estimate by much."""
+
+
 class CalibrationWarning(DCalWarning):
     """A calibration program did not reach its tolerance."""
 

@@ -8,7 +8,7 @@ from scipy import linalg
 
 from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
-from dcalreg.estimators.output import BiasScale, Estimates, Fit
+from dcalreg.estimators.output import BiasScale, Estimates, Fit, Specification
 
 
 def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
@@ -64,6 +64,7 @@ def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
         )
 
     scales = [fit.bias_scale for fit in fits if fit.bias_scale is not None]
+    checks = [fit.specification for fit in fits if fit.specification is not None]
     return Fit(
         stacked([fit.effects for fit in fits]),
         nuisance=interleaved("nuisance"),
@@ -89,4 +90,10 @@ def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
         else None,
         representers=np.hstack([spread_out(fit.representers, c) for c, fit in enumerate(fits)]),
         residuals=np.sum([spread_out(fit.residuals, c) for c, fit in enumerate(fits)], axis=0),
+        specification=Specification(
+            stacked([check.shifts for check in checks]),
+            tuple(names for check in checks for names in check.controls),
+        )
+        if len(checks) == len(fits)
+        else None,
     )

@@ -88,6 +88,27 @@ class ProgramReport:
 
 
 @dataclass(frozen=True)
+class Specification:
+    """How far curves and interactions that the formula lacks would move each effect.
+
+    ``controls`` names, for each effect, those that are behind its shift: none if no such term
+    stood out from the noise.
+    """
+
+    shifts: Estimates
+    controls: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One of the fits in a stack, with its out-of-fold loss and its share of the stack."""
+
+    learner: str
+    loss: float
+    share: float
+
+
+@dataclass(frozen=True)
 class FitReport:
     """One initial fit, such as "outcome | t=1" or "treatment".
 
@@ -101,6 +122,7 @@ class FitReport:
     loss: float
     penalty: float | None
     selected: FloatArray | None
+    candidates: tuple[Candidate, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -159,3 +181,4 @@ class Fit:
     bias_scale: BiasScale | None = None
     representers: FloatArray | None = None
     residuals: FloatArray | None = None
+    specification: Specification | None = None

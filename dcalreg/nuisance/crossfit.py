@@ -179,7 +179,8 @@ def fit_lasso(
     problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio, shift)
     fits = fit_folds(problem, weights, folds, rule, validation, clusters)
     scale = unit if link.name == "identity" else 1.0
-    coef, drift = fits.coef * scale, np.zeros(features.n_rows)
+    coef = fits.coef * scale
+    drift: FloatArray = np.zeros(features.n_rows)
     if fits.validated is not None and split.validation is not None:
         drift = _by_fold(features, scale * (fits.validated - fits.coef)[:, :p], split.validation)
     coef[:, 0] += np.log(unit) if link.name == "log" else origin

@@ -16,6 +16,7 @@ from dcalreg.errors import (
     FewClustersWarning,
     InfluenceWarning,
     SolverError,
+    SpecificationWarning,
     WeakInstrumentWarning,
     warn,
 )
@@ -29,6 +30,7 @@ from dcalreg.inference.first_stage import (
     weakness_note,
 )
 from dcalreg.inference.sensitivity import effects_with_scales
+from dcalreg.inference.specification import specification_note
 from dcalreg.results.description import Description
 from dcalreg.results.influential import concentration_note
 from dcalreg.results.record import Record, Rows, Scores
@@ -96,6 +98,11 @@ def build_record(
         *_covariance_cautions(effects),
         *(caution for form in forms for caution in _instrument_cautions(form)),
     ]
+    shifts = None
+    if fit.specification is not None:
+        shifts = rule.apply(fit.specification.shifts)
+        if note := specification_note(effects, shifts, fit.specification.controls):
+            cautions.append((note, SpecificationWarning))
     scores = _scores(fit, rule, observed, description.notes) if observed else None
     if scores and observed and not observed.explained:
         note = concentration_note(scores, index, rule.cov_type, observed.variables)
@@ -128,6 +135,7 @@ def build_record(
         balance=fit.balance,
         sizes=fit.sizes,
         rows=Rows(index.copy(), fit.effects.influence, *by_row, arms, scores),
+        specification=shifts,
     )
 
 
@@ -149,6 +157,7 @@ def _scores(fit: Fit, rule: CovarianceRule, observed: Observed, notes: tuple[str
         groups=rule.groups,
         folds=observed.folds,
         notes=notes,
+        specification=fit.specification,
     )
 
 

@@ -21,6 +21,8 @@ class Description:
         1 if nothing was cross-fitted.
     clusters, absorbed
         Each variable's name and number of levels.
+    learner
+        "auto" if any initial fit was a flexible stack.
     notes
         Sentences to print under the summary, every warning of the fit among them.
     """
@@ -49,3 +51,4 @@ class Description:
     weights: str | None
     by: str | None
     notes: tuple[str, ...]
+    learner: str = "lasso"

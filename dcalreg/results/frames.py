@@ -62,19 +62,32 @@ def calibration(record: Record) -> pd.DataFrame:
 
 
 def nuisance_loss(record: Record) -> pd.DataFrame:
-    """One row for each initial fit."""
-    rows = [
-        (
-            fit.learner,
-            fit.metric,
-            fit.loss,
-            np.nan if fit.penalty is None else fit.penalty,
-            np.nan if fit.selected is None else float(fit.selected.sum()),
+    """One row for each initial fit, and after a stack one for each of its candidates."""
+    rows = []
+    for fit in record.fits:
+        penalty = np.nan if fit.penalty is None else fit.penalty
+        kept = np.nan if fit.selected is None else float(fit.selected.sum())
+        rows.append((fit.name, fit.learner, fit.metric, fit.loss, penalty, kept, 1.0))
+        rows += [
+            (fit.name, each.learner, fit.metric, each.loss, np.nan, np.nan, each.share)
+            for each in fit.candidates
+        ]
+    columns = ["fit", "learner", "metric", "loss", "penalty", "n_selected", "share"]
+    frame = pd.DataFrame(rows, columns=columns).set_index("fit")
+    return frame if any(fit.candidates for fit in record.fits) else frame.drop(columns="share")
+
+
+def specification(record: Record) -> pd.DataFrame:
+    """The shift in each effect, and its standard error."""
+    shifts = record.specification
+    if shifts is None:
+        raise UnavailableError(
+            "This fit has no specification check. It is made when the outcome's fit is a penalised "
+            'lasso on the formula, and so not with learner="auto", an outside learner, every '
+            "control in always, or check_specification=False."
         )
-        for fit in record.fits
-    ]
-    index = pd.Index([fit.name for fit in record.fits], name="fit")
-    return pd.DataFrame(rows, index, ["learner", "metric", "loss", "penalty", "n_selected"])
+    columns = {"shift": shifts.params, "std err": shifts.errors}
+    return pd.DataFrame(columns, index=list(shifts.names), copy=True)
 
 
 def selected(record: Record) -> pd.DataFrame:

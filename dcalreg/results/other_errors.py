@@ -89,6 +89,7 @@ def with_other_errors(
         bias_scale=scores.bias_scale,
         representers=scores.pulls,
         residuals=scores.residuals,
+        specification=scores.specification,
     )
     counted = tuple((factor.name, len(factor.levels)) for factor in clusters)
     other = build_record(
@@ -104,6 +105,7 @@ def with_other_errors(
     return replace(
         record,
         **{name: getattr(other, name) for name in changed},
+        specification=other.specification,
         no_sensitivity=other.no_sensitivity,
         rows=replace(rows, scores=replace(scores, clusters=clusters)),
     )

@@ -15,6 +15,7 @@ from dcalreg.estimators.output import (
     FitReport,
     ProgramReport,
     ReducedForm,
+    Specification,
 )
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.first_stage import InstrumentEffects
@@ -52,6 +53,7 @@ class Scores:
     groups: Factor | None
     folds: IntArray
     notes: tuple[str, ...]
+    specification: Specification | None
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Record:
         Each effect's joint distribution with the scale of its omitted-variable bias.
     no_sensitivity
         Why ``bias_scales`` is empty, if it is.
+    specification
+        The shift that a flexible fit would bring to each effect, if that was checked.
     """
 
     description: Description
@@ -91,6 +95,7 @@ class Record:
     balance: tuple[Balance, ...]
     sizes: tuple[EffectiveSize, ...]
     rows: Rows | None
+    specification: Distribution | None = None
 
     def require_rows(self, member: str) -> Rows:
         """The values by row, or an error that names the member which needed them."""

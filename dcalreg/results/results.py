@@ -195,9 +195,19 @@ class DCalResults(EffectEstimates):
         """The out-of-fold loss of each initial fit, for comparing learners.
 
         The columns are ``learner``, ``metric``, ``loss``, ``penalty`` and ``n_selected`` (the
-        mean number of controls kept). The last two are NaN for an outside learner.
+        mean number of controls kept). The last two are NaN for an outside learner. With
+        ``learner="auto"``, each stack is followed by its candidates, with their ``share`` of it.
         """
         return frames.nuisance_loss(self._record)
+
+    @property
+    def specification(self) -> pd.DataFrame:
+        """How far a flexible fit would move each effect: ``shift``, and its own ``std err``.
+
+        It comes from a quick search of the outcome's residuals for curves and interactions, and
+        never changes the estimate.
+        """
+        return frames.specification(self._record)
 
     @property
     def first_stage(self) -> pd.DataFrame:

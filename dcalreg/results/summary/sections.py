@@ -114,6 +114,7 @@ def _fit_facts(record: Record) -> _Facts:
         ("Rows used:", count(record.nobs)),
         ("Rows dropped:", count(described.n_dropped)),
         ("Method:", method),
+        ("Learner:", "" if described.learner == "lasso" else described.learner),
         ("Penalty:", described.penalty or ""),
         ("Cross-fitting:", folds),
         ("Seed:", count(described.random_state)),
@@ -206,4 +207,10 @@ def _notes(record: Record) -> list[str]:
             "correlation" if described.estimand == "coefficient" else "standardised difference"
         )
         notes.append(f"Balance: largest {measure} {before:.3f} before, {after:.3f} after.")
+    warned = any(note.startswith("The formula looks too simple") for note in described.notes)
+    if record.specification is not None and not warned and record.effects.errors.all():
+        shift = np.max(np.abs(record.specification.params) / record.effects.errors)
+        notes.append(
+            f"Specification: no clear shift from a flexible fit ({shift:.1f} standard errors)."
+        )
     return notes + [f"[{number}] {note}" for number, note in enumerate(described.notes, 1)]

@@ -1,0 +1,27 @@
+"""When the shift that a flexible fit would bring is large and clear enough to warn of."""
+
+import numpy as np
+
+from dcalreg.inference.distribution import Distribution
+
+# Large is this many of the effect's standard errors, and clear this many of the shift's own.
+_LARGE = 1.0
+_CLEAR = 2.5
+
+
+def specification_note(
+    effects: Distribution, shifts: Distribution, controls: tuple[tuple[str, ...], ...]
+) -> str | None:
+    """The warning for the effect that would move most, or None."""
+    size = np.abs(shifts.params)
+    alarming = (size > _LARGE * effects.errors) & (size > _CLEAR * shifts.errors)
+    alarming &= np.array([bool(names) for names in controls]) & (effects.errors > 0)
+    if not alarming.any():
+        return None
+    j = max(np.flatnonzero(alarming), key=lambda j: size[j] / effects.errors[j])
+    return (
+        f"The formula looks too simple. Curves or interactions in {', '.join(map(repr, controls[j]))} "
+        f"would move {effects.names[j]!r} by about {shifts.params[j]:+.3g}, which is "
+        f'{size[j] / effects.errors[j]:.1f} standard errors. Use fit(learner="auto"), or add such '
+        "terms to the formula."
+    )
