@@ -7,8 +7,10 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.diagnostics import with_evidence
-from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit
+from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, initial_regressions
 from dcalreg.estimators.arms.noise import noise_of
+from dcalreg.estimators.flexible.basis import with_learnt_basis
+from dcalreg.estimators.flexible.specification import Arms, with_specification
 from dcalreg.estimators.methods import estimate_means
 from dcalreg.estimators.output import BiasScale, Estimates, Fit
 from dcalreg.estimators.setting import Setting, Variable
@@ -24,6 +26,7 @@ def average_effects(
     wanted = tuple(dict.fromkeys(mean for pair in pairs for mean in reversed(pair)))
     comparisons = [(wanted.index(level), wanted.index(baseline)) for level, baseline in pairs]
     experiment = Experiment(arms, treatment, (outcome,), wanted)
+    setting = with_learnt_basis(setting, initial_regressions(experiment))
     fit = estimate_means(setting, experiment)
     noise = noise_of(setting, experiment, fit)
 
@@ -36,12 +39,14 @@ def average_effects(
         (contrasts @ noise.influence[:, 0]).T,
         noise.n_coefficients,
     )
-    return replace(
+    result = replace(
         with_evidence(setting, experiment, fit, effects, comparisons),
         bias_scale=_bias_scale(setting, experiment, fit, contrasts, effects),
         representers=(contrasts @ noise.representers).T,
         residuals=noise.residuals[0],
     )
+    arms_of_effects = Arms(arms.codes, np.tensordot(contrasts, noise.targets, 1))
+    return with_specification(setting, result, fit.means[0].fitted[0], arms_of_effects)
 
 
 def effect_names(arms: Factor, estimand: str) -> tuple[str, ...]:

@@ -37,8 +37,11 @@ class LeastSquares:
     span
         The columns of the features whose coefficients saw all rows: the local and the unpenalised
         ones or, if there are few, all. None if only cross-fitting was used.
-    n_charged
-        How many coefficients the local columns and the span have, besides the unpenalised ones.
+    unsplit
+        Whether the controls are so few that the span has them all.
+    n_removed, n_charged
+        How many local coefficients have left the features; and how many those and the span have,
+        besides the unpenalised ones.
     n_absorbed
         The fixed effects that the small-sample correction counts by itself.
     """
@@ -48,8 +51,17 @@ class LeastSquares:
     within: Within | None = None
     local: Span | None = None
     span: Span | None = None
+    unsplit: bool = False
+    n_removed: int = 0
     n_charged: int = 0
     n_absorbed: int = 0
+
+    def spanning(self, features: Features) -> "LeastSquares":
+        """With the span of these features, if any of them are fitted on all rows."""
+        if not (self.unsplit or features.local.any()):
+            return replace(self, n_charged=self.n_removed)
+        span = features.span_of(features.local | features.free | self.unsplit)
+        return replace(self, span=span, n_charged=self.n_removed + span.rank - features.n_free)
 
     def take_out(self, vectors: FloatArray) -> FloatArray:
         """Remove the fixed effects and the local columns from k vectors, shape (k, n)."""

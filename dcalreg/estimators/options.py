@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from dcalreg.calibration.operator import Solver
 from dcalreg.calibration.tuning import Tuning
+from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 
 Calibration = Literal["weights", "coef"]
@@ -15,7 +16,11 @@ LEVERAGE_ADJUSTED = ("HC2", "HC3", "CR3")
 
 @dataclass(frozen=True)
 class FitOptions:
-    """The arguments of ``fit``. ``learners`` holds those that were given, by argument name."""
+    """The arguments of ``fit``.
+
+    ``learners`` holds the outside learners and predictions, by argument name, and ``flexible`` the
+    names of the arguments that are "auto".
+    """
 
     method: str
     calibration: Calibration
@@ -23,6 +28,7 @@ class FitOptions:
     penalty: PenaltyRule
     l1_ratio: float
     learners: Mapping[str, Any]
+    flexible: frozenset[str]
     n_folds: int | None
     folds: Any
     n_rep: int | None
@@ -30,10 +36,15 @@ class FitOptions:
     target: Target
     solver: Solver
     cov_type: str
+    check_specification: bool
 
     @property
     def trains_learners(self) -> bool:
         return any(hasattr(learner, "fit") for learner in self.learners.values())
+
+    def penalises(self, features: Features) -> bool:
+        """Whether a lasso has anything to penalise; with "auto" it has the basis."""
+        return self.penalty != 0 and (not features.free.all() or bool(self.flexible))
 
     @property
     def sample_target(self) -> bool:

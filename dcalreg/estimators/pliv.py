@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg.errors import DataError
-from dcalreg.estimators.linear.regression import solve_moments
+from dcalreg.estimators.flexible.specification import with_specification
+from dcalreg.estimators.linear.regression import solve_moments, with_linear_basis
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Fit, ReducedForm
@@ -22,6 +23,7 @@ def instrumented_linear(setting: Setting, system: LinearSystem, treatments: tupl
 
     Any other of ``treatments`` is among the instruments, and so is its own first stage.
     """
+    setting = with_linear_basis(setting, system)
     fit = estimate_linear(setting, system)
     features = setting.features
     instruments = tuple(instrument.name for instrument in system.regressors)
@@ -50,9 +52,11 @@ def instrumented_linear(setting: Setting, system: LinearSystem, treatments: tupl
         features.mass, predicted, partialled[1:], partialled[:1]
     )
     estimates = linear_estimates(setting, treatments, effects[0], multipliers, errors)
-    return replace(
+    result = replace(
         with_linear_evidence(setting, system, fit, estimates),
         representers=multipliers.T,
         residuals=errors[0],
         reduced_forms=(ReducedForm(None, instruments, treatments, reduced),),
     )
+    means = np.vstack([fit.outcome_means, fit.regressor_means])[order]
+    return with_specification(setting, result, means[0] - effects[0] @ means[1:], partialled[1:])

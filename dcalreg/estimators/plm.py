@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg._typing import FloatArray
+from dcalreg.estimators.flexible.specification import with_specification
 from dcalreg.estimators.imbalance import check_imbalance
-from dcalreg.estimators.linear.regression import LinearFit
+from dcalreg.estimators.linear.regression import LinearFit, with_linear_basis
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Balance, BiasScale, EffectiveSize, Estimates, Fit
@@ -14,6 +15,7 @@ from dcalreg.estimators.setting import Setting
 
 
 def partially_linear(setting: Setting, system: LinearSystem) -> Fit:
+    setting = with_linear_basis(setting, system)
     fit = estimate_linear(setting, system)
     features = setting.features
     names = tuple(treatment.name for treatment in system.regressors)
@@ -30,11 +32,15 @@ def partially_linear(setting: Setting, system: LinearSystem) -> Fit:
             classical=None,
         ),
     )
-    return replace(
+    result = replace(
         with_linear_evidence(setting, system, fit, effects),
         representers=fit.multipliers.T,
         residuals=fit.residuals[0],
         bias_scale=bias_scale,
+    )
+    fitted = fit.outcome_means[0] - fit.coefficients[0] @ fit.regressor_means
+    return with_specification(
+        setting, result, fitted, system.regressor_values - fit.regressor_means
     )
 
 

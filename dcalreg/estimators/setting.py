@@ -12,7 +12,7 @@ from dcalreg.calibration.operator import Calibrated
 from dcalreg.errors import ConvergenceWarning, DataWarning, DCalWarning
 from dcalreg.estimators.least_squares import LeastSquares
 from dcalreg.estimators.options import LEVERAGE_ADJUSTED, FitOptions
-from dcalreg.estimators.output import FitReport, ProgramReport
+from dcalreg.estimators.output import Candidate, FitReport, ProgramReport
 from dcalreg.nuisance.crossfit import CrossFitter, Prediction, Regression
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Splits
@@ -47,9 +47,22 @@ class Variable:
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The controls, options and splits of one fit, and lists for its warnings and notes."""
+class Learnt:
+    """The first step of "auto": the formula's fits by name, and the controls searched, (q, n)."""
 
+    fits: dict[str, Prediction]
+    controls: FloatArray
+    n_terms: int = 0
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The controls, options and splits of one fit, and lists for its warnings and notes.
+
+    ``controls`` are the user's own, and ``features`` what the fits see of them.
+    """
+
+    controls: Features
     features: Features
     options: FitOptions
     splits: Splits
@@ -58,6 +71,15 @@ class Setting:
     control_names: tuple[str, ...]
     cautions: list[Caution] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    learnt: Learnt | None = None
+
+    @property
+    def checks_specification(self) -> bool:
+        """Only a penalised lasso of the outcome on the formula is checked."""
+        options = self.options
+        is_own = "outcome_learner" not in (*options.learners, *options.flexible)
+        penalised = options.penalty != 0 and not self.controls.free.all()
+        return options.check_specification and is_own and penalised
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         rule, l1_ratio = self.options.penalty, self.options.l1_ratio
@@ -89,9 +111,12 @@ class Setting:
             )
         weights = self.features.weights * (True if regression.rows is None else regression.rows)
         mean = prediction.mean if mean is None else mean
-        if np.any(prediction.drift):
-            mean = regression.link.mean(regression.link.index(mean) + prediction.drift)
-        loss = regression.link.score(mean, regression.response, weights)
+
+        def score(fit: Prediction) -> float:
+            held_out = fit.held_out(mean + (fit.mean - prediction.mean))
+            return regression.link.score(held_out, regression.response, weights)
+
+        loss = score(prediction)
         if regression.link.name == "identity" and regression.option == "outcome_learner":
             spread = np.sqrt(np.cov(regression.response, aweights=weights))
             if loss < _EXACT_FIT * spread and prediction.learner != "constant":
@@ -111,6 +136,7 @@ class Setting:
             loss,
             prediction.level,
             selected,
+            tuple(Candidate(name, score(fit), share) for name, fit, share in prediction.candidates),
         )
 
 

@@ -19,8 +19,9 @@ def specification_note(
     if not alarming.any():
         return None
     j = max(np.flatnonzero(alarming), key=lambda j: size[j] / effects.errors[j])
+    names = ", ".join(map(repr, controls[j]))
     return (
-        f"The formula looks too simple. Curves or interactions in {', '.join(map(repr, controls[j]))} "
+        f"The formula looks too simple. Curves or interactions in {names} "
         f"would move {effects.names[j]!r} by about {shifts.params[j]:+.3g}, which is "
         f'{size[j] / effects.errors[j]:.1f} standard errors. Use fit(learner="auto"), or add such '
         "terms to the formula."

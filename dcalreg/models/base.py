@@ -18,7 +18,7 @@ from dcalreg.design import (
     caller_context,
     design_from_formula,
 )
-from dcalreg.errors import InfluenceWarning, warn
+from dcalreg.errors import InfluenceWarning, OptionError, warn
 from dcalreg.estimators.options import Calibration, FitOptions, Target
 from dcalreg.models import options as check
 from dcalreg.models.compatibility import ModelTraits, check_compatible
@@ -26,7 +26,7 @@ from dcalreg.models.covariance import choose_covariance
 from dcalreg.models.fitting.describe import describe
 from dcalreg.models.fitting.run import Estimator, Run
 from dcalreg.models.fitting.splitting import plan_splits
-from dcalreg.models.variables import check_learner_kind
+from dcalreg.models.variables import sort_learners
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import Observed, build_record
@@ -97,6 +97,7 @@ class Model(ABC):
         tuning: Tuning | None = None,
         penalty: PenaltyRule = "cv",
         l1_ratio: float = 1.0,
+        learner: check.Learner = "lasso",
         outcome_learner: Any = None,
         treatment_learner: Any = None,
         instrument_learner: Any = None,
@@ -108,6 +109,7 @@ class Model(ABC):
         cov_type: check.CovType | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
+        check_specification: bool = True,
         solver: Solver = "auto",
         n_jobs: int | None = None,
         progress: bool = True,
@@ -130,9 +132,13 @@ class Model(ABC):
             standardised controls and outcome.
         l1_ratio
             The elastic net's share of the lasso penalty; 1 is the lasso.
+        learner
+            "lasso" fits the formula as it is written. "auto" stacks that with a lasso on the curves
+            and interactions that it finds and with boosted trees, and balances what they learnt.
         outcome_learner, treatment_learner, instrument_learner
-            A scikit-learn estimator, or out-of-fold predictions, in place of the lasso. What is
-            fitted within arms needs a column for each arm, baseline first.
+            For one fit, in place of ``learner``: "lasso", "auto", a scikit-learn estimator, or
+            out-of-fold predictions. What is fitted within arms needs a column for each arm,
+            baseline first. An experiment's known chance can be a number or a column's name.
         n_folds
             The number of cross-fitting folds: by default 5, or 1 (all rows) if nothing is
             penalised or the controls are few.
@@ -153,6 +159,9 @@ class Model(ABC):
             The linear models also take "nonrobust", and "HAC" with ``cov_kwds={"maxlags": lags}``.
         use_t
             Whether to use t and F distributions. By default, with clusters and for "nonrobust".
+        check_specification
+            Whether to estimate how far a flexible fit would move each effect, and warn if that is
+            far. It never changes the estimate.
         solver
             "cvxpy" solves the calibration programs as they are written, far more slowly.
         n_jobs
@@ -171,13 +180,16 @@ class Model(ABC):
             "instrument_learner": instrument_learner,
         }
         rule = choose_covariance(design, cov_type, cov_kwds, use_t, self._traits.linear)
+        method = "aipw" if method == "dml" else method
+        outside, flexible = sort_learners(self._traits, method, learner, given)
         options = FitOptions(
-            method="aipw" if method == "dml" else method,
+            method=method,
             calibration=calibration,
             tuning=check.as_tuning(tuning),
             penalty=penalty,
             l1_ratio=l1_ratio,
-            learners={name: learner for name, learner in given.items() if learner is not None},
+            learners=outside,
+            flexible=flexible,
             n_folds=n_folds,
             folds=folds,
             n_rep=n_rep,
@@ -185,11 +197,12 @@ class Model(ABC):
             target=target,
             solver=solver,
             cov_type=rule.cov_type,
+            check_specification=check_specification,
         )
         check.check_options(options)
         check.check_workers(n_jobs, progress)
-        for option, learner in options.learners.items():
-            check_learner_kind(option, learner)
+        if flexible and not design.control_names:
+            raise OptionError('"auto" has no controls to learn from. Add some, or leave it out.')
         traits = self._traits_for(options, rule.clusters)
         check_compatible(traits, options)
         lasso = len(options.learners) < len(traits.learners)
@@ -241,7 +254,7 @@ class Model(ABC):
         return replace(self._traits, n_clusterings=len(clusters))
 
     def _penalises(self, options: FitOptions) -> bool:
-        return not self._features.free.all() and options.penalty != 0
+        return options.penalises(self._features)
 
 
 def split_model_options(options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:

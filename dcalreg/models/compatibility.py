@@ -124,6 +124,7 @@ def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
         f"method={options.method!r}, which does not calibrate the propensity": options.method
         != "dcal",
         "outside learners, which have no coefficients to move": options.learners,
+        '"auto", whose stack has no coefficients to move': options.flexible,
         "solver='cvxpy', since program 9 is not convex": options.solver == "cvxpy",
         "n_folds or folds, since it rotates three samples": options.n_folds not in (None, 3)
         or options.folds is not None,
@@ -144,7 +145,7 @@ def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
 
 def _check_learners(model: ModelTraits, options: FitOptions) -> None:
     method, read = options.method, learners_read(model, options.method)
-    for option in options.learners:
+    for option in (*options.learners, *sorted(options.flexible)):
         if option not in model.learners:
             raise OptionError(f"{model.name} has no instrument, so leave out {option}.")
         if method in _WITHOUT_LEARNERS:
@@ -156,7 +157,7 @@ def _check_learners(model: ModelTraits, options: FitOptions) -> None:
                 f"method={method!r} does not make the fit that {option} is for. It takes only "
                 f"{' and '.join(read)}."
             )
-        if model.absorbs:
+        if model.absorbs and option in options.learners:
             raise OptionError(
                 f"{option} does not go with absorb: removing fixed effects first is valid only "
                 "for linear fits. Put the fixed effects among the controls, as C(name)."

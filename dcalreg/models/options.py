@@ -15,6 +15,7 @@ from dcalreg.estimators.options import Calibration, FitOptions, Target
 
 Method = Literal["dcal", "scal", "aipw", "dml", "ipw", "gformula", "tmle", "arb", "rcal", "hdcbps"]
 CovType = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "nonrobust"]
+Learner = Literal["lasso", "auto"]
 Estimand = Literal["ate", "att", "atu", "means"]
 Family = Literal["auto", "gaussian", "binomial", "poisson"]
 Missing = Literal["drop", "raise"]
@@ -48,6 +49,12 @@ def check_options(options: FitOptions) -> None:
             f"n_rep, times Tuning's outcome_splits, can be at most {MOST_REPEATS:,}. The noise "
             "from splitting is gone after a few dozen repeats."
         )
+    if not isinstance(options.check_specification, bool | np.bool_):
+        raise OptionError(
+            f"check_specification must be True or False, not {options.check_specification!r}."
+        )
+    if options.flexible and options.penalty == 0:
+        raise OptionError('"auto" fits a lasso to the terms that it finds. Leave out penalty=0.')
     if options.folds is not None and options.n_folds is not None:
         raise OptionError("folds already says how many folds there are. Leave out n_folds.")
 

@@ -1,7 +1,8 @@
 """The design's columns as variables to fit: their links, and their learners or predictions."""
 
 from dataclasses import replace
-from typing import Any
+from numbers import Real
+from typing import Any, get_args
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from dcalreg._typing import FloatArray, IntArray
 from dcalreg.design import Design, Factor, align_rows
 from dcalreg.errors import DataError, OptionError
 from dcalreg.estimators.setting import Variable
+from dcalreg.models.compatibility import ModelTraits, learners_read
+from dcalreg.models.options import Learner, check_choice
 from dcalreg.nuisance.links import FAMILIES, Link
 
 
@@ -97,13 +100,40 @@ def take_rows(variable: Variable, rows: IntArray) -> Variable:
     return replace(variable, values=variable.values[rows], learner=learner)
 
 
-def check_learner_kind(option: str, learner: Any) -> None:
+def sort_learners(
+    model: ModelTraits, method: str, default: Any, given: dict[str, Any]
+) -> tuple[dict[str, Any], frozenset[str]]:
+    """The outside learners and predictions by argument, and the arguments that are "auto"."""
+    if not isinstance(default, str):
+        raise OptionError(
+            f"learner must be 'lasso' or 'auto', not {default!r}. Pass an estimator as "
+            "outcome_learner, treatment_learner or instrument_learner."
+        )
+    check_choice("learner", default, get_args(Learner))
+    read = learners_read(model, method)
+    outside, flexible = {}, set()
+    for option, learner in given.items():
+        if learner is None:
+            learner = default if option in read else "lasso"
+        if isinstance(learner, str) and learner in get_args(Learner):
+            flexible |= {option} if learner == "auto" else set()
+        else:
+            _check_kind(option, learner, may_be_known=option == model.learners[-1])
+            outside[option] = learner
+    if default == "auto" and all(given[option] is not None for option in read):
+        raise OptionError("Every initial fit has its own learner, so leave out learner='auto'.")
+    return outside, frozenset(flexible)
+
+
+def _check_kind(option: str, learner: Any, may_be_known: bool) -> None:
+    if may_be_known and isinstance(learner, str | Real) and not isinstance(learner, bool):
+        return
     if isinstance(learner, type):
         raise OptionError(f"{option} is a class. Pass an instance: {learner.__name__}().")
     if isinstance(learner, str) or not (hasattr(learner, "fit") or hasattr(learner, "__len__")):
         raise OptionError(
-            f"{option} must be a scikit-learn estimator or an array of out-of-fold predictions, "
-            f"not {learner!r}."
+            f"{option} must be 'lasso', 'auto', a scikit-learn estimator or an array of "
+            f"out-of-fold predictions, not {learner!r}."
         )
 
 

@@ -33,6 +33,8 @@ class Regression:
     beside
         Standardised regressors, shape (k, n), that enter a linear lasso unpenalised. They are left
         out of ``Prediction.mean``; ``Prediction.beside`` has each row's coefficients on them.
+    variable
+        For a fit within one arm, the name that it shares with those of the other arms.
     offset
         An index that a lasso starts from, so that only departures from it are penalised.
     """
@@ -45,6 +47,7 @@ class Regression:
     option: str = "learner"
     beside: FloatArray | None = None
     offset: FloatArray | None = None
+    variable: str | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Prediction:
     ``selected`` is how often each control was kept, and ``own_columns`` marks the penalised columns
     whose coefficients were learnt from the rows that they predict. For a fit on all rows,
     ``drift`` is how each row's index moves when the folds that chose the penalty hold it out.
+    A stack has the name, fit and share of each of its ``candidates``.
     """
 
     regression: Regression
@@ -65,6 +69,20 @@ class Prediction:
     converged: bool = True
     own_columns: BoolArray | None = None
     drift: FloatArray | float = 0.0
+    candidates: tuple[tuple[str, "Prediction", float], ...] = ()
+
+    @property
+    def total(self) -> FloatArray:
+        """The mean with the regressors beside the controls put back."""
+        regressors = self.regression.beside
+        if regressors is None or self.beside is None:
+            return self.mean
+        return self.mean + (self.beside * regressors).sum(axis=0)
+
+    def held_out(self, mean: FloatArray) -> FloatArray:
+        """A mean made from this fit, as it would be for rows that the fit had not seen."""
+        link = self.regression.link
+        return link.mean(link.index(mean) + self.drift) if np.any(self.drift) else mean
 
 
 @dataclass(frozen=True)

@@ -127,18 +127,23 @@ class Features:
         kept[fits, self.control[columns]] = True
         return kept[:, :-1]
 
-    def extended(self, columns: FloatArray, sources: IntArray) -> "Features":
-        """With more standardised columns, shape (k, n), each treated like the one it came from."""
-        taken = np.r_[np.arange(self.free.size), sources]
+    def extended(
+        self, columns: FloatArray, control: IntArray, free: BoolArray | bool
+    ) -> "Features":
+        """With more standardised columns, shape (k, n), each derived from one of the controls."""
+        added = np.ones(len(columns), dtype=bool)
         return replace(
-            self._describing(taken, side_by_side([self.matrix, columns])),
-            derived=np.r_[self.derived, np.ones(sources.size, dtype=bool)],
+            self,
+            matrix=side_by_side([self.matrix, columns]),
+            free=np.r_[self.free, added & free],
+            local=np.r_[self.local, ~added],
+            control=np.r_[self.control, control],
+            derived=np.r_[self.derived, added],
+            rounding=np.r_[self.rounding, added * self.rounding.max()],
         )
 
     def take_columns(self, columns: IntArray) -> "Features":
-        return self._describing(columns, self.matrix.take_columns(columns))
-
-    def _describing(self, columns: IntArray, matrix: Matrix) -> "Features":
+        matrix = self.matrix.take_columns(columns)
         marks = ("free", "local", "control", "derived", "rounding")
         return replace(self, matrix=matrix, **{m: getattr(self, m)[columns] for m in marks})
 

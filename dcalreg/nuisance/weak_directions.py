@@ -55,7 +55,9 @@ def with_weak_directions(features: Features) -> Features:
                 if column in wanted:
                     owners.append(column)
                     directions.append(direction)
-    return features.extended(np.array(directions), np.array(owners)) if owners else features
+    if not owners:
+        return features
+    return features.extended(np.array(directions), features.control[owners], features.free[owners])
 
 
 def _directions(features: Features, columns: IntArray) -> Iterator[tuple[int, FloatArray]]:

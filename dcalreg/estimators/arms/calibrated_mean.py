@@ -51,7 +51,7 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
             for outcome in arm.outcomes
             if outcome.regression.link.name != "identity" and outcome.learner != "constant"
         ],
-        corrections=corrections,
+        corrections=corrections + [fit.mean for fit in arm.outcomes if fit.candidates],
         curvature=curvature,
         design_effect=arm.design_effect,
         tuning=options.tuning,

@@ -10,9 +10,9 @@ from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.arm import Arm, ArmMeans
 from dcalreg.estimators.arms.sharing import (
     PooledRegression,
-    predict_from_pooled,
     varies_in_every_arm,
 )
+from dcalreg.estimators.flexible.stacking import initial_predictions
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.nuisance.crossfit import Prediction, Regression
@@ -58,14 +58,9 @@ class ExperimentFit:
 
 def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) -> ExperimentFit:
     features, codes, span = setting.features, experiment.arms.codes, setting.least_squares.span
-    regressions, count = initial_regressions(experiment), len(experiment.arms.levels) - 1
-    if span is None:
-        predictions = setting.predict(regressions)
-    else:
-        k = len(experiment.outcomes)
-        by_arm = [regressions[start : start + k] for start in range(count, len(regressions), k)]
-        predictions = predict_from_pooled(setting, codes, regressions[:count], by_arm)
-    initial = initial_fits(experiment, predictions)
+    initial = initial_fits(
+        experiment, initial_predictions(setting, initial_regressions(experiment))
+    )
     fits = np.array([[fit.mean for fit in outcomes] for outcomes in initial.outcomes])
     observed = np.stack([outcome.values for outcome in experiment.outcomes])
     residuals = observed - _in_own_arm(fits, codes)
@@ -145,6 +140,7 @@ def initial_regressions(experiment: Experiment) -> list[Regression]:
                     codes == code,
                     learner[:, code] if isinstance(learner, np.ndarray) else learner,
                     outcome.option,
+                    variable=outcome.option,
                 )
             )
     return regressions

@@ -15,12 +15,14 @@ class Noise:
     """For w wanted means of k outcomes: shapes (w, n), (k, n) and (w, k, n).
 
     ``influence`` suits the fit's covariance type, and ``n_coefficients`` is what it charges for.
+    ``targets``, shape (w, arms, n), weighs each row's potential outcomes in each mean.
     """
 
     representers: FloatArray
     residuals: FloatArray
     influence: FloatArray
     n_coefficients: int
+    targets: FloatArray
 
 
 def noise_of(setting: Setting, experiment: Experiment, fit: ExperimentFit) -> Noise:
@@ -45,4 +47,7 @@ def noise_of(setting: Setting, experiment: Experiment, fit: ExperimentFit) -> No
     count = len(columns) * features.n_free + int((columns & ~features.free).sum())
     stacked = np.array(representers)
     count += setting.least_squares.cost(features, stacked - stacked.mean(axis=0))
-    return Noise(stacked, residuals, influence, count)
+    targets = np.zeros((len(stacked), len(columns), codes.size))
+    for target, (code, _), arm in zip(targets, experiment.wanted, fit.arms, strict=True):
+        target[code] = arm.target / (features.mass @ arm.target)
+    return Noise(stacked, residuals, influence, count, targets)

@@ -5,6 +5,7 @@ penalises only its departures from that. Least squares on the pooled residuals t
 shrinkage, so that the effect is unbiased wherever a regression with dummies for the arms is.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,30 +22,39 @@ def varies_in_every_arm(values: FloatArray, codes: IntArray) -> bool:
     return all(np.ptp(values[codes == code]) > 0 for code in range(codes.max() + 1))
 
 
-def predict_from_pooled(
-    setting: Setting, codes: IntArray, others: list[Regression], by_arm: list[list[Regression]]
+def lasso_fits(
+    setting: Setting, regressions: Sequence[Regression], share: bool = False
 ) -> list[Prediction]:
-    """Fit ``others``, then each arm's regressions as departures from a fit to all the arms."""
-    dummies = _dummies(codes)
-    shares = (dummies @ setting.features.mass)[:, None]
-    beside = (dummies - shares) / np.sqrt(shares * (1 - shares))
-    shared = {
-        position: replace(regression, rows=None, beside=beside)
-        for position, regression in enumerate(by_arm[0])
-        if regression.learner is None and varies_in_every_arm(regression.response, codes)
-    }
-    first = setting.predict([*others, *shared.values()])
-    pooled = dict(zip(shared, first[len(others) :], strict=True))
-    offsets = {position: fit.regression.link.index(fit.mean) for position, fit in pooled.items()}
-    own = setting.predict(
-        [replace(each, offset=offsets.get(j)) for arm in by_arm for j, each in enumerate(arm)]
-    )
-    for place, fit in enumerate(own):
-        if common := pooled.get(place % len(by_arm[0])):
-            assert fit.selected is not None and common.selected is not None
-            selected = np.maximum(fit.selected, common.selected)
-            own[place] = replace(fit, selected=selected, drift=fit.drift + common.drift)
-    return [*first[: len(others)], *own]
+    """Fit the regressions. Arms share where least squares has a span, or if ``share`` says so."""
+    by_variable: dict[str, list[Regression]] = {}
+    for each in regressions if share or setting.least_squares.span is not None else ():
+        if each.variable is not None and each.learner is None:
+            by_variable.setdefault(each.variable, []).append(each)
+    pooled = {}
+    for name, (first, *others) in by_variable.items():
+        dummies = np.array([each.rows for each in others], dtype=float)
+        if varies_in_every_arm(
+            first.response, (np.arange(1, len(others) + 1) @ dummies).astype(int)
+        ):
+            shares = (dummies @ setting.features.mass)[:, None]
+            beside = (dummies - shares) / np.sqrt(shares * (1 - shares))
+            pooled[name] = replace(first, name=name, rows=None, beside=beside)
+    alone = [each for each in regressions if each.variable not in pooled]
+    fits = setting.predict([*alone, *pooled.values()])
+    common = dict(zip(pooled, fits[len(alone) :], strict=True))
+    offsets = {name: fit.regression.link.index(fit.mean) for name, fit in common.items()}
+    departures = [
+        replace(each, offset=offsets[each.variable])
+        for each in regressions
+        if each.variable in pooled
+    ]
+    done = {fit.regression.name: fit for fit in fits[: len(alone)]}
+    for fit in setting.predict(departures):
+        shared = common[fit.regression.variable or ""]
+        assert fit.selected is not None and shared.selected is not None
+        selected = np.maximum(fit.selected, shared.selected)
+        done[fit.regression.name] = replace(fit, selected=selected, drift=fit.drift + shared.drift)
+    return [done[each.name] for each in regressions]
 
 
 class PooledRegression:

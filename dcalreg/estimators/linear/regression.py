@@ -12,6 +12,8 @@ from dcalreg.calibration.operator import Calibrated
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_residual
 from dcalreg.errors import OverlapWarning
+from dcalreg.estimators.flexible.basis import with_learnt_basis
+from dcalreg.estimators.flexible.stacking import initial_predictions
 from dcalreg.estimators.linear.system import LinearSystem, separation
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import FitReport, ProgramReport
@@ -56,12 +58,11 @@ class LinearFit:
 
 def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments."""
-    change = separation(setting, system)
+    distinct, change = _distinct(setting, system)
+    fit = _fit_distinct(setting, distinct)
     if change is None:
-        return _fit_distinct(setting, system)
-    pairs = zip(system.regressors, change @ system.regressor_values, strict=True)
-    distinct = tuple(replace(variable, values=values) for variable, values in pairs)
-    fit, back = _fit_distinct(setting, replace(system, regressors=distinct)), np.linalg.inv(change)
+        return fit
+    back = np.linalg.inv(change)
     return replace(
         fit,
         coefficients=fit.coefficients @ change,
@@ -71,9 +72,25 @@ def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
     )
 
 
+def with_linear_basis(setting: Setting, system: LinearSystem) -> Setting:
+    """The setting for `fit_linear`, with any basis that "auto" learns."""
+    if not setting.options.flexible:
+        return setting
+    distinct, _ = _distinct(setting, system)
+    return with_learnt_basis(setting, linear_regressions(setting.features, distinct))
+
+
+def _distinct(setting: Setting, system: LinearSystem) -> tuple[LinearSystem, FloatArray | None]:
+    change = separation(setting, system)
+    if change is None:
+        return system, None
+    pairs = zip(system.regressors, change @ system.regressor_values, strict=True)
+    return replace(system, regressors=tuple(replace(v, values=x) for v, x in pairs)), change
+
+
 def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
     features, options = setting.features, setting.options
-    predictions = setting.predict(linear_regressions(features, system))
+    predictions = initial_predictions(setting, linear_regressions(features, system))
     outcome_means, regressor_means = _conditional_means(setting, system, predictions)
     means = [*outcome_means, *regressor_means]
     fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))
@@ -101,13 +118,13 @@ def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
         corrections = setting.least_squares.take_out(np.stack([each.values for each in solved]))
         programs += _reports("outcome", system.outcomes, solved)
     if options.method == "dcal":
+        stacks = [fit.mean for fit in predictions[: len(outcomes)] if fit.candidates]
+        tests = np.vstack([corrections, *(setting.least_squares.take_out(m[None]) for m in stacks)])
         terms = regressors * residuals[0] * features.mass
         effect = features.design_effect(
             terms / np.abs(terms).max(axis=1, keepdims=True).clip(1e-300)
         )
-        tasks = [
-            (*pair, corrections, effect, options) for pair in zip(regressors, slopes, strict=True)
-        ]
+        tasks = [(*pair, tests, effect, options) for pair in zip(regressors, slopes, strict=True)]
         solved = run(_calibrate, features, tasks, "Calibration")
         instruments = np.stack([each.values for each in solved])
         programs += _reports("weights", system.regressors, solved)

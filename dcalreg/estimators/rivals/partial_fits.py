@@ -16,6 +16,7 @@ from dcalreg.estimators.arms.experiment import (
     initial_regressions,
     wanted_arms,
 )
+from dcalreg.estimators.flexible.stacking import initial_predictions
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.crossfit import Prediction, Regression
 
@@ -25,7 +26,7 @@ def fit_propensities(
 ) -> tuple[InitialFits, tuple[Arm, ...]]:
     """Fit the assignment alone. Each outcome's fit is its mean in the arm."""
     propensities, outcomes = split_regressions(experiment)
-    predictions = [*setting.predict(propensities), *_means(setting, outcomes)]
+    predictions = [*initial_predictions(setting, propensities), *_means(setting, outcomes)]
     initial = initial_fits(experiment, predictions)
     return replace(initial, outcomes=()), wanted_arms(setting, experiment, initial)
 
@@ -33,7 +34,7 @@ def fit_propensities(
 def fit_outcomes(setting: Setting, experiment: Experiment) -> tuple[InitialFits, tuple[Arm, ...]]:
     """Fit the outcomes alone. Each arm's chance is its share of the rows."""
     propensities, outcomes = split_regressions(experiment)
-    predictions = [*_means(setting, propensities), *setting.predict(outcomes)]
+    predictions = [*_means(setting, propensities), *initial_predictions(setting, outcomes)]
     initial = initial_fits(experiment, predictions)
     return replace(initial, propensities=()), wanted_arms(setting, experiment, initial)
 

@@ -61,6 +61,7 @@ def describe(
         absorbed=_counted(design.absorbed),
         weights=design.weights_name,
         by=design.groups.name if design.groups else None,
+        learner="auto" if options.flexible else "lasso",
         notes=(*design.notes, *notes),
     )
 

@@ -83,7 +83,7 @@ def prepare(
     if fitted.local is not None and _can_take_out_first(features, options, traits):
         rest = features.take_columns(np.flatnonzero(~local))
         features = residual_features(rest, replace(fitted, within=None))
-        fitted = replace(fitted, n_charged=n_local)
+        fitted = replace(fitted, n_removed=n_local)
     elif any(found.nested) and plan.labels is None:
         name, spread = plan.blocks[found.nested.index(True)]
         plan = replace(plan, blocks=_copies(features, outcome, name, spread), spread=spread)
@@ -93,10 +93,7 @@ def prepare(
     if penalised and _may_go_unsplit(options) and _has_few_controls(features, fitted, plan, traits):
         plan = replace(plan, n_folds=1, unsplit=True)
     features = with_weak_directions(features)
-    if plan.unsplit or features.local.any():
-        span = features.span_of(features.local | features.free | plan.unsplit)
-        n_charged = fitted.n_charged + span.rank - features.n_free
-        fitted = replace(fitted, span=span, n_charged=n_charged)
+    fitted = replace(fitted, unsplit=plan.unsplit).spanning(features)
     return Prepared(
         features, fitted, with_repeats(plan, options, features) if penalised else plan, notes
     )

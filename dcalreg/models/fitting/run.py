@@ -91,13 +91,14 @@ class Run:
         features = replace(features, clusters=tuple(codes for _, codes in clusters))
         if plan.labels is not None:
             plan = replace(plan, labels=plan.labels[rows])
-        penalised = not features.free.all() and options.penalty != 0
+        penalised = options.penalises(features)
         absorbed = on_rows(self.design.absorbed)
         outcome = self.design.outcome[rows]
         ready = prepare(
             features, outcome, clusters, absorbed, plan, options, self.traits, penalised
         )
         setting = Setting(
+            features,
             ready.features,
             options,
             draw_splits(ready.plan, options, rows.size, arms, penalised),

@@ -131,7 +131,7 @@ def draw_splits(
         given = plan.labels
         folds = draw(plan.n_folds, repeat) if given is None else Folds.from_labels(given[:, repeat])
         validation = None
-        if plan.n_folds == 1 and validates:
+        if plan.n_folds == 1 and (validates or options.flexible):
             validation = draw(_validation_folds(plan, n_rows), repeat)
         _check_training(validation or folds, strata, arms, plan.n_folds)
         splits.append(Split(folds, validation, int(generator.integers(2**30))))

@@ -1,0 +1,1 @@
+"""Fits that learn the shape of the controls: a searched basis, boosting, and their stack."""

@@ -1,0 +1,176 @@
+"""Finds the curves and interactions that a fit has missed, by forward selection on its residuals.
+
+It grows products of up to three steps, hinges and controls, as Friedman's (1991) adaptive splines
+do. A term enters only if it stands out from all that were tried, so that a formula which is right
+gains nothing, and the search adds little noise of its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+
+from dcalreg._typing import FloatArray, IntArray
+from dcalreg.nuisance.flexible.terms import ARM, LINE, STEP, Factor, Inputs, Knots, Term
+
+# The robust z statistic that a term needs: about the largest of 10,000 that are only noise.
+_STANDS_OUT = 4.0
+_MOST_FACTORS = 3
+# A round ends before terms that gain less than this share of its first, as better ones may appear.
+_SHARE_OF_BEST = 0.05
+_ROWS_PER_TERM = 20
+_MOST_TERMS = 150
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How hard to search: rounds, knots in a control, and in each round parents and candidates."""
+
+    rounds: int
+    knots: int
+    parents: int
+    candidates: int
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A fit's working residuals and their weights, with what it has already been through.
+
+    ``take_out`` removes any fixed effects from columns of shape (k, n).
+    """
+
+    values: FloatArray
+    weights: FloatArray
+    clusters: Sequence[IntArray]
+    take_out: Callable[[FloatArray], FloatArray]
+
+
+def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Effort) -> list[Term]:
+    """The terms that stand out, in the order found. The controls and arms themselves are given."""
+    weights = residuals.weights / residuals.weights.sum()
+    root, most = (
+        np.sqrt(weights),
+        min(int(np.count_nonzero(weights)) // _ROWS_PER_TERM, _MOST_TERMS),
+    )
+    arms = [] if inputs.arms is None else np.unique(inputs.arms)[1:].tolist()
+    seeds: list[Term] = [(), *((Factor(ARM, code),) for code in arms)]
+    given = np.vstack([inputs.values(seeds), inputs.controls])
+    basis = orthonormal(np.vstack([np.ones(root.size), residuals.take_out(given[1:])]) * root)
+    left = residuals.values * root
+    left = left - basis @ left @ basis
+    if left @ left <= 1e-20 * (residuals.values**2 @ weights):
+        return []
+    left /= np.linalg.norm(left)
+    found: list[Term] = []
+    visits: dict[Term, int] = {}
+    for _ in range(effort.rounds):
+        residual = np.divide(left, root, out=np.zeros_like(left), where=root > 0)
+        parents = _parents(found, visits, effort.parents)
+        tried = _candidates(inputs, knots, [*seeds, *parents], weights, residual, effort.candidates)
+        tried = [term for term in tried if term not in found and term not in seeds]
+        columns = residuals.take_out(inputs.values(tried)) * root
+        sizes = np.linalg.norm(columns, axis=1)
+        columns -= columns @ basis.T @ basis
+        columns /= np.maximum(sizes, 1e-300)[:, None]
+        chosen, added, left = _forward(columns, left, residuals.clusters, most - len(found))
+        found += [tried[j] for j in chosen]
+        basis = np.vstack([basis, added])
+        if not chosen and all(visits.get(term) for term in _parts(found)):
+            break
+    return found
+
+
+def orthonormal(columns: FloatArray) -> FloatArray:
+    """Rows of length one, at right angles, that span those of ``columns``."""
+    spectrum, axes = np.linalg.eigh(columns @ columns.T)
+    independent = spectrum > 1e-9 * spectrum[-1]
+    return (axes[:, independent] / np.sqrt(spectrum[independent])).T @ columns
+
+
+def _parts(terms: list[Term]) -> Iterator[Term]:
+    for term in terms:
+        for size in range(min(len(term), _MOST_FACTORS), 0, -1):
+            for part in combinations(term, size):
+                if 0 < _depth(part) < _MOST_FACTORS:
+                    yield part
+
+
+def _depth(term: Term) -> int:
+    return sum(factor.kind != ARM for factor in term)
+
+
+def _parents(found: list[Term], visits: dict[Term, int], count: int) -> list[Term]:
+    """The parts of the terms so far that have been tried least, the strongest first."""
+    parents = sorted(dict.fromkeys(_parts(found)), key=lambda term: visits.get(term, 0))[:count]
+    for term in parents:
+        visits[term] = visits.get(term, 0) + 1
+    return parents
+
+
+def _candidates(
+    inputs: Inputs,
+    knots: Knots,
+    parents: list[Term],
+    weights: FloatArray,
+    residual: FloatArray,
+    count: int,
+) -> list[Term]:
+    """The best extensions of the parents and the best pairs of controls, with their variants."""
+    values = inputs.values(parents)
+    # Centred, a parent shows an interaction on either side of its knot.
+    values[1:] -= (values[1:] @ weights)[:, None]
+    pairs = [(parents[j], f) for j, f in knots.best_factors(values, weights, residual, count)]
+    controls, squares = inputs.controls, inputs.controls**2
+    gains = ((controls * (weights * residual)) @ controls.T) ** 2
+    gains /= np.maximum((squares * weights) @ squares.T, 1e-12)
+    gains = np.triu(gains).round(12).ravel()
+    for flat in np.argsort(-gains, kind="stable")[: min(count // 3, np.count_nonzero(gains))]:
+        first, second = divmod(int(flat), len(controls))
+        pairs.append(((knots.plain(first),), knots.plain(second)))
+    terms = []
+    for parent, factor in pairs:
+        terms += [parent, (factor,)]
+        if factor.kind != LINE:
+            terms.append((*parent, knots.plain(factor.column)))
+        flipped = (*parent[:-1], parent[-1].mirrored) if parent else ()
+        terms += [(*a, b) for a, b in product((parent, flipped), (factor, factor.mirrored))]
+    return list(dict.fromkeys(map(_tidy, terms)))
+
+
+def _tidy(term: Term) -> Term:
+    """Sorted, and without a step that is there twice."""
+    steps = {factor for factor in term if factor.kind == STEP}
+    return tuple(sorted([*steps, *(factor for factor in term if factor.kind != STEP)]))
+
+
+def _forward(
+    columns: FloatArray, left: FloatArray, clusters: Sequence[IntArray], room: int
+) -> tuple[list[int], FloatArray, FloatArray]:
+    """Take the best column while it stands out. Returns those taken, orthonormal, and the rest."""
+    gram, pulls = columns @ columns.T, columns @ left
+    sizes, open_ = gram.diagonal().copy(), np.ones(len(columns), dtype=bool)
+    loadings, added = np.zeros((0, len(columns))), np.zeros((0, left.size))
+    chosen: list[int] = []
+    floor = _STANDS_OUT**2 / 2 * (left @ left) / left.size
+    while len(chosen) < room:
+        open_ &= sizes > 1e-8
+        gains = np.where(open_, pulls**2 / np.maximum(sizes, 1e-8), 0.0)
+        if gains.max(initial=0.0) <= floor:
+            break
+        # Equivalent columns tie up to rounding, which must not choose among them.
+        best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))
+        open_[best] = False
+        direction = (columns[best] - loadings[:, best] @ added) / np.sqrt(sizes[best])
+        pull = direction @ left
+        # Before the term is fitted, so that a few rows alone can never make it stand out.
+        terms = direction * left
+        noise = max([terms @ terms, *(np.sum(np.bincount(c, terms) ** 2) for c in clusters)])
+        if pull**2 < _STANDS_OUT**2 * noise:
+            continue
+        floor = max(floor, _SHARE_OF_BEST * gains[best]) if not chosen else floor
+        loading = (gram[best] - loadings[:, best] @ loadings) / np.sqrt(sizes[best])
+        sizes, pulls, left = sizes - loading**2, pulls - loading * pull, left - pull * direction
+        loadings, added = np.vstack([loadings, loading]), np.vstack([added, direction])
+        chosen.append(best)
+    return chosen, added, left
