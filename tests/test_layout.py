@@ -102,5 +102,5 @@ def test_a_fit_loads_no_heavy_library():
         "dcalreg.DCalATE(x[0], x[1] > 0, x[2:].T).fit(); print(*sys.modules)"
     )
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True, text=True)
-    heavy = {"cvxpy", "matplotlib", "sklearn", "stargazer", "statsmodels"}
+    heavy = {"cvxpy", "matplotlib", "lightgbm", "sklearn", "stargazer", "statsmodels"}
     assert not heavy & set(run.stdout.split())

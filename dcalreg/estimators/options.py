@@ -29,6 +29,7 @@ class FitOptions:
     l1_ratio: float
     learners: Mapping[str, Any]
     flexible: frozenset[str]
+    named_columns: bool
     n_folds: int | None
     folds: Any
     n_rep: int | None

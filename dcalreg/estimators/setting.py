@@ -83,7 +83,10 @@ class Setting:
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         rule, l1_ratio = self.options.penalty, self.options.l1_ratio
-        fitter = CrossFitter(self.features, self.splits.repeats, rule, l1_ratio, self.workers)
+        names = self.control_names if self.options.named_columns else None
+        fitter = CrossFitter(
+            self.features, self.splits.repeats, rule, l1_ratio, self.workers, names
+        )
         return fitter.predict(regressions)
 
     def caution(self, message: str, category: type[DCalWarning], cause: str = "") -> None:

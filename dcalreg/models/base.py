@@ -18,6 +18,7 @@ from dcalreg.design import (
     caller_context,
     design_from_formula,
 )
+from dcalreg.design.frames.containers import is_frame
 from dcalreg.errors import InfluenceWarning, OptionError, warn
 from dcalreg.estimators.options import Calibration, FitOptions, Target
 from dcalreg.models import options as check
@@ -26,7 +27,7 @@ from dcalreg.models.covariance import choose_covariance
 from dcalreg.models.fitting.describe import describe
 from dcalreg.models.fitting.run import Estimator, Run
 from dcalreg.models.fitting.splitting import plan_splits
-from dcalreg.models.variables import sort_learners
+from dcalreg.models.variables import known_values, sort_learners
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import Observed, build_record
@@ -40,6 +41,7 @@ class Model(ABC):
     _traits: ModelTraits
     _names: tuple[str, ...]
     _arms: Factor | None = None
+    _source: Any = None
 
     @classmethod
     def from_formula(
@@ -62,7 +64,7 @@ class Model(ABC):
         roles, rest = split_model_options(options)
         context = caller_context(eval_env)
         design = design_from_formula(formula, data, roles, context=context, discrete=cls._discrete)
-        return cls._from_design(design, rest)
+        return cls._from_design(design, rest, data)
 
     @property
     def endog_names(self) -> str:
@@ -81,6 +83,10 @@ class Model(ABC):
         if groups is None:
             return list(self._names)
         return [f"{name}:{groups.name}[{level}]" for level in groups.levels for name in self._names]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the variables in use, and not the rest of the caller's frame."""
+        return self.__dict__ | {"_source": None}
 
     def __repr__(self) -> str:
         n, p = self._features.matrix.shape
@@ -101,6 +107,7 @@ class Model(ABC):
         outcome_learner: Any = None,
         treatment_learner: Any = None,
         instrument_learner: Any = None,
+        named_columns: bool = False,
         n_folds: int | None = None,
         folds: Any = None,
         n_rep: int | None = None,
@@ -139,6 +146,8 @@ class Model(ABC):
             For one fit, in place of ``learner``: "lasso", "auto", a scikit-learn estimator, or
             out-of-fold predictions. What is fitted within arms needs a column for each arm,
             baseline first. An experiment's known chance can be a number or a column's name.
+        named_columns
+            Whether scikit-learn learners get a data frame with the controls' names, not an array.
         n_folds
             The number of cross-fitting folds: by default 5, or 1 (all rows) if nothing is
             penalised or the controls are few.
@@ -188,8 +197,12 @@ class Model(ABC):
             tuning=check.as_tuning(tuning),
             penalty=penalty,
             l1_ratio=l1_ratio,
-            learners=outside,
+            learners={
+                option: known_values(option, each, design, self._source)
+                for option, each in outside.items()
+            },
             flexible=flexible,
+            named_columns=named_columns,
             n_folds=n_folds,
             folds=folds,
             n_rep=n_rep,
@@ -228,15 +241,17 @@ class Model(ABC):
         return DCalResults(record, self)
 
     @classmethod
-    def _from_design(cls, design: Design, options: dict[str, Any]) -> Self:
+    def _from_design(cls, design: Design, options: dict[str, Any], source: Any = None) -> Self:
         model = cls.__new__(cls)
-        model._adopt(design, **options)
+        model._adopt(design, source, **options)
         return model
 
     def _align_clusters(self, groups: Any) -> tuple[Factor, ...]:
         return align_clusters(self._design, groups)
 
-    def _adopt(self, design: Design, **options: Any) -> None:
+    def _adopt(self, design: Design, source: Any, **options: Any) -> None:
+        # Not a copy: it is only read if ``fit`` is given the name of a column.
+        self._source = source if is_frame(source) else None
         self._configure(design, **options)
         self._features = Features.standardise(design.controls, design.always, design.weights)
         # The standardised controls are the only copy that the model keeps.

@@ -65,7 +65,7 @@ class DCal:
             return _MODELS[model].from_formula(formula, data, eval_env=eval_env, **options)
         roles, rest = split_model_options(options)
         design = design_from_formula(formula, data, roles, context=caller_context(eval_env))
-        return _model_for(design)._from_design(design, rest)
+        return _model_for(design)._from_design(design, rest, data)
 
 
 def _model_for(design: Design) -> type[Model]:

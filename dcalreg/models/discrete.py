@@ -129,7 +129,7 @@ class DCalATE(_ArmsModel):
     ) -> None:
         roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, None, roles, discrete=True)
-        self._adopt(design, estimand=estimand, family=family, link=link)
+        self._adopt(design, X, estimand=estimand, family=family, link=link)
 
     def _configure(self, design: Design, *, estimand: Any, family: Any, link: Any) -> None:
         estimand = "ate" if estimand is None else estimand
@@ -193,7 +193,7 @@ class DCalLATE(_ArmsModel):
     ) -> None:
         roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, z, roles, discrete=True)
-        self._adopt(design, estimand=estimand, family=family, link=link)
+        self._adopt(design, X, estimand=estimand, family=family, link=link)
 
     def _configure(self, design: Design, *, estimand: Any, family: Any, link: Any) -> None:
         # "ate" is every model's default, and here means the compliers' average effect.

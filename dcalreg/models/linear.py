@@ -174,7 +174,7 @@ class DCalPLM(_LinearModel):
     ) -> None:
         roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, None, roles, discrete=False)
-        self._adopt(design, estimand=estimand, family=family, link=link)
+        self._adopt(design, X, estimand=estimand, family=family, link=link)
 
     def _configure(self, design: Design, **options: Any) -> None:
         if design.instruments is not None:
@@ -222,7 +222,7 @@ class DCalPLIV(_LinearModel):
     ) -> None:
         roles = Roles(baseline, always, cluster, absorb, weights, by, missing, subset)
         design = design_from_arrays(y, t, X, z, roles, discrete=False)
-        self._adopt(design, estimand=estimand, family=family, link=link)
+        self._adopt(design, X, estimand=estimand, family=family, link=link)
 
     def _configure(self, design: Design, **options: Any) -> None:
         if design.instruments is None:

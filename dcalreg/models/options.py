@@ -49,10 +49,11 @@ def check_options(options: FitOptions) -> None:
             f"n_rep, times Tuning's outcome_splits, can be at most {MOST_REPEATS:,}. The noise "
             "from splitting is gone after a few dozen repeats."
         )
-    if not isinstance(options.check_specification, bool | np.bool_):
-        raise OptionError(
-            f"check_specification must be True or False, not {options.check_specification!r}."
-        )
+    for name in ("check_specification", "named_columns"):
+        if not isinstance(getattr(options, name), bool | np.bool_):
+            raise OptionError(f"{name} must be True or False, not {getattr(options, name)!r}.")
+    if options.named_columns and not options.trains_learners:
+        raise OptionError("named_columns is for scikit-learn learners, and there are none.")
     if options.flexible and options.penalty == 0:
         raise OptionError('"auto" fits a lasso to the terms that it finds. Leave out penalty=0.')
     if options.folds is not None and options.n_folds is not None:

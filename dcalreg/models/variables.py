@@ -5,9 +5,11 @@ from numbers import Real
 from typing import Any, get_args
 
 import numpy as np
+import pandas as pd
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.design import Design, Factor, align_rows
+from dcalreg.design.frames.containers import as_frame
 from dcalreg.errors import DataError, OptionError
 from dcalreg.estimators.setting import Variable
 from dcalreg.models.compatibility import ModelTraits, learners_read
@@ -123,6 +125,21 @@ def sort_learners(
     if default == "auto" and all(given[option] is not None for option in read):
         raise OptionError("Every initial fit has its own learner, so leave out learner='auto'.")
     return outside, frozenset(flexible)
+
+
+def known_values(option: str, learner: Any, design: Design, source: Any) -> Any:
+    """A number or a column's name as a prediction for each row; any other learner as it is."""
+    if isinstance(learner, Real):
+        return np.full(design.outcome.size, float(learner))
+    if not isinstance(learner, str):
+        return learner
+    frame, index = (pd.DataFrame(), None) if source is None else as_frame(source)
+    if list(frame.columns).count(learner) != 1:
+        raise OptionError(
+            f"{option} must be 'lasso', 'auto', a scikit-learn estimator, predictions, a known "
+            f"chance, or the name of one column of the data, not {learner!r}."
+        )
+    return frame[learner].to_numpy() if index is None else frame[learner].set_axis(index)
 
 
 def _check_kind(option: str, learner: Any, may_be_known: bool) -> None:

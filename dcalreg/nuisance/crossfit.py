@@ -12,7 +12,7 @@ from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds, Split
 from dcalreg.nuisance.lasso import PenaltyRule, fit_folds
-from dcalreg.nuisance.learners import check_learner, predict_fold
+from dcalreg.nuisance.learners import predict_fold, prepare_learner
 from dcalreg.nuisance.links import Link
 from dcalreg.solvers.matrix import side_by_side
 from dcalreg.solvers.path import ElasticNet
@@ -101,13 +101,17 @@ class LassoFit:
 
 @dataclass(frozen=True)
 class CrossFitter:
-    """Fits regressions on the same controls and the same splits."""
+    """Fits regressions on the same controls and the same splits.
+
+    With ``names``, outside learners get a data frame.
+    """
 
     features: Features
     splits: tuple[Split, ...]
     rule: PenaltyRule
     l1_ratio: float
     workers: Workers
+    names: tuple[str, ...] | None = None
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         """Each row's prediction is the mean over the splits of fits that never saw that row."""
@@ -126,8 +130,8 @@ class CrossFitter:
             return [
                 (fit_lasso, regression, split, self.rule, self.l1_ratio) for split in self.splits
             ]
-        learner, response = regression.learner, regression.link.rescaled(regression.response)
-        check_learner(learner, regression.option, response, self.features)
+        response, option = regression.link.rescaled(regression.response), regression.option
+        learner = prepare_learner(regression.learner, option, response, self.features, self.names)
         rows = True if regression.rows is None else regression.rows
         return [
             (predict_fold, learner, response, (train & rows).nonzero()[0], test.nonzero()[0], seed)

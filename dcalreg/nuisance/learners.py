@@ -1,77 +1,246 @@
 """Outside learners, with scikit-learn's interface, as initial fits."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from dcalreg._typing import FloatArray, IntArray
+from dcalreg.design.limits import check_size
 from dcalreg.errors import OptionError
 from dcalreg.nuisance.features import Features
+
+_LARGEST_DENSE_COPY = 2**28
+
+
+@dataclass(frozen=True)
+class Learner:
+    """An estimator, with scikit-learn's settings as the caller had them and any column names."""
+
+    estimator: Any
+    config: Mapping[str, Any]
+    names: tuple[str, ...] | None
+
+
+def prepare_learner(
+    estimator: Any,
+    option: str,
+    response: FloatArray,
+    features: Features,
+    names: tuple[str, ...] | None,
+) -> Learner:
+    """Refuse, before anything is fitted, a learner that cannot estimate this conditional mean."""
+    from sklearn import get_config
+    from sklearn.base import is_classifier
+
+    name = type(estimator).__name__
+    if features.matrix.shape[1] == 1:
+        raise OptionError(f"{option} has no controls to learn from. Add some, or leave it out.")
+    if is_classifier(estimator):
+        if not np.isin(response, (0, 1)).all():
+            raise OptionError(
+                f"{option} is the classifier {name}, but its response is not 0 or 1. "
+                "Pass a regressor."
+            )
+        # A stack shows its default final step's predict_proba only once it is fitted.
+        by_default = any(getattr(part, "final_estimator", 0) is None for part in _parts(estimator))
+        if not (hasattr(estimator, "predict_proba") or by_default):
+            raise OptionError(
+                f"{option} ({name}) has no predict_proba, and class labels are not chances. "
+                "Wrap it in CalibratedClassifierCV, or choose another learner."
+            )
+    last = _last_step(estimator)
+    if _is_weighted(features) and not (_takes_weights(last) or _is_frozen(last)):
+        raise OptionError(
+            f"The model has sampling weights, but {type(last).__name__}.fit takes no "
+            "sample_weight. Choose a learner that does, or pass out-of-fold predictions."
+        )
+    if _wants_groups(estimator) and not features.clusters:
+        raise OptionError(
+            f"{option} has a splitter that needs groups, and these are the model's clusters. Give "
+            "the model cluster=, or use another splitter."
+        )
+    return Learner(estimator, get_config(), names)
+
+
+def learner_warnings(estimator: Any, option: str, features: Features) -> Iterator[str]:
+    """What a learner will do that its user may not expect."""
+    if any(map(_is_frozen, _parts(estimator))):
+        yield (
+            f"{option} has a frozen estimator, which is not fitted again for each fold. Unless it "
+            "was trained on other data, the estimate is biased and its standard error too small."
+        )
+    blind = [
+        part for part in _parts(estimator) if _needs_weights(part) and not _takes_weights(part)
+    ]
+    if blind and _is_weighted(features):
+        names = ", ".join(dict.fromkeys(type(part).__name__ for part in blind))
+        yield (
+            f"The sampling weights cannot reach {names} in {option}, whose fit takes no "
+            "sample_weight. That step learns from the unweighted sample."
+        )
 
 
 def predict_fold(
     features: Features,
-    learner: Any,
+    learner: Learner,
     response: FloatArray,
     train: IntArray,
     test: IntArray,
     seed: int,
 ) -> FloatArray:
     """Fit a fresh copy of the learner to the training rows, and predict the test rows' means."""
+    from sklearn import config_context
     from sklearn.base import clone
 
     seen = response[train]
     if seen.min() == seen.max():
         return np.full(test.size, seen[0])
-    model = clone(learner)
-    unseeded = [
-        name
-        for name, value in model.get_params().items()
-        if name.rpartition("__")[2] == "random_state" and value is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, seed))
-    weighted = features.weights.min() < features.weights.max()
-    options = {_weight_keyword(model): features.weights[train]} if weighted else {}
-    model.fit(features.raw(train), seen, **options)
-    if hasattr(model, "predict_proba"):
-        return model.predict_proba(features.raw(test))[:, list(model.classes_).index(1)]
-    return np.asarray(model.predict(features.raw(test)), dtype=float).reshape(test.size)
+    with config_context(**learner.config):
+        model = clone(learner.estimator)
+        _seed(model, seed)
+        keywords, routed = _metadata(model, features, train)
+        # Prediction too, as a router checks its requests then.
+        with config_context(**({"enable_metadata_routing": True} if routed else {})):
+            model.fit(_controls(features, learner, train), seen, **keywords)
+            controls = _controls(features, learner, test)
+            if hasattr(model, "predict_proba"):
+                return np.asarray(model.predict_proba(controls))[:, list(model.classes_).index(1)]
+            return np.asarray(model.predict(controls), dtype=float).reshape(test.size)
 
 
-def check_learner(learner: Any, option: str, response: FloatArray, features: Features) -> None:
-    """Refuse, before anything is fitted, a learner that cannot estimate this conditional mean."""
-    from sklearn.base import is_classifier
-
-    name = type(learner).__name__
-    if features.matrix.shape[1] == 1:
-        raise OptionError(f"{option} has no controls to learn from. Add some, or leave it out.")
-    if is_classifier(learner):
-        if not np.isin(response, (0, 1)).all():
-            raise OptionError(
-                f"{option} is the classifier {name}, but its response is not 0 or 1. "
-                "Pass a regressor."
-            )
-        if not hasattr(learner, "predict_proba"):
-            raise OptionError(
-                f"{option} ({name}) has no predict_proba, and class labels are not chances. "
-                "Wrap it in CalibratedClassifierCV, or choose another learner."
-            )
-    if features.weights.min() < features.weights.max():
-        _weight_keyword(learner)
+def _parts(value: Any) -> Iterator[Any]:
+    """An estimator and all inside it: steps, splitters, and the candidates of a search."""
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _parts(item)
+    elif hasattr(value, "get_n_splits") or _is_frozen(value):
+        yield value
+    elif hasattr(value, "get_params") and not isinstance(value, type):
+        yield value
+        yield from _parts(value.get_params(deep=False))
 
 
-def _weight_keyword(model: Any) -> str:
+def _seed(model: Any, seed: int) -> None:
+    for part in _parts(model):
+        if hasattr(part, "get_n_splits"):
+            if getattr(part, "random_state", 0) is None and getattr(part, "shuffle", True):
+                part.random_state = seed
+        elif not _is_frozen(part) and part.get_params(deep=False).get("random_state", 0) is None:
+            part.set_params(random_state=seed)
+
+
+def _metadata(model: Any, features: Features, train: IntArray) -> tuple[dict[str, Any], bool]:
+    """The keywords of ``fit`` for weights and clusters, and whether they need routing."""
+    from sklearn import config_context
+
+    keywords: dict[str, Any] = {}
+    if _is_weighted(features) and not _is_frozen(model):
+        keywords["sample_weight"] = features.weights[train]
+    if _wants_groups(model):
+        keywords["groups"] = features.clusters[0][train]
+    is_composite = sum(hasattr(part, "fit") for part in _parts(model)) > 1
+    if not keywords or not (is_composite or "groups" in keywords):
+        return keywords, False
+    # Some, such as AdaBoost, have no routing and hand the weights on themselves.
+    with suppress(NotImplementedError), config_context(enable_metadata_routing=True):
+        for part in _parts(model):
+            if "sample_weight" in keywords and not _is_frozen(part):
+                _request_weights(part)
+        model.get_metadata_routing()
+        return keywords, True
+    if "sample_weight" in keywords:
+        keywords[_path_to_last_step(model) + "sample_weight"] = keywords.pop("sample_weight")
+    return keywords, False
+
+
+def _request_weights(part: Any) -> None:
+    from sklearn.metrics import get_scorer
     from sklearn.utils.validation import has_fit_parameter
 
+    if hasattr(part, "set_fit_request") and has_fit_parameter(part, "sample_weight"):
+        part.set_fit_request(sample_weight=True)
+    # These refuse a weight that their method does not have.
+    with suppress(AttributeError, TypeError):
+        part.set_score_request(sample_weight=True)
+    if getattr(part, "scoring", None) is not None and hasattr(part, "cv"):
+        with suppress(AttributeError, TypeError):
+            part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
+
+
+def _controls(features: Features, learner: Learner, rows: IntArray) -> Any:
+    values = features.raw(rows)
+    if isinstance(values, sparse.csr_array):
+        n, p = features.matrix.shape
+        first = learner.estimator
+        while n * p > _LARGEST_DENSE_COPY and hasattr(first, "steps"):
+            first = first.steps[0][1]
+        if learner.names is None and _takes_sparse(first):
+            return values
+        check_size(f"A dense copy of the controls for {type(first).__name__}", *values.shape)
+        values = values.toarray()
+    return values if learner.names is None else pd.DataFrame(values, columns=learner.names)
+
+
+def _takes_sparse(estimator: Any) -> bool:
+    # Without tags, as before scikit-learn 1.6, only dense input is sure to work.
+    with suppress(AttributeError):
+        return bool(estimator.__sklearn_tags__().input_tags.sparse)
+    return False
+
+
+def _last_step(model: Any) -> Any:
+    """What makes the predictions of a pipeline or a search."""
     if hasattr(model, "steps"):
-        step, last = model.steps[-1]
-        return f"{step}__{_weight_keyword(last)}"
-    if hasattr(model, "cv") and hasattr(model, "estimator"):
-        # A search over hyperparameters hands its keywords on to the estimator inside it.
-        return _weight_keyword(model.estimator)
-    if not has_fit_parameter(model, "sample_weight"):
-        raise OptionError(
-            f"The model has sampling weights, but {type(model).__name__}.fit takes no "
-            "sample_weight. Choose a learner that does, or pass out-of-fold predictions."
-        )
-    return "sample_weight"
+        return _last_step(model.steps[-1][1])
+    return _last_step(model.estimator) if _is_search(model) else model
+
+
+def _path_to_last_step(model: Any) -> str:
+    if hasattr(model, "steps"):
+        return f"{model.steps[-1][0]}__{_path_to_last_step(model.steps[-1][1])}"
+    return _path_to_last_step(model.estimator) if _is_search(model) else ""
+
+
+def _is_search(model: Any) -> bool:
+    return hasattr(model, "param_grid") or hasattr(model, "param_distributions")
+
+
+def _takes_weights(estimator: Any) -> bool:
+    """Itself, or by handing them to the estimators inside it."""
+    from sklearn.utils.validation import has_fit_parameter
+
+    inside = sum(hasattr(part, "fit") for part in _parts(estimator)) > 1
+    return inside or has_fit_parameter(estimator, "sample_weight")
+
+
+def _needs_weights(part: Any) -> bool:
+    """Whether it learns from the response. Other steps only change how the controls are coded."""
+    if _is_frozen(part) or not hasattr(part, "fit"):
+        return False
+    with suppress(AttributeError):
+        return hasattr(part, "predict") or bool(part.__sklearn_tags__().target_tags.required)
+    return False
+
+
+def _wants_groups(model: Any) -> bool:
+    splitters = (part for part in _parts(model) if hasattr(part, "get_n_splits"))
+    return any(
+        hasattr(each, "get_metadata_routing")
+        and each.get_metadata_routing().consumes("split", ["groups"])
+        for each in splitters
+    )
+
+
+def _is_frozen(part: Any) -> bool:
+    return type(part).__name__ == "FrozenEstimator"
+
+
+def _is_weighted(features: Features) -> bool:
+    return bool(features.weights.min() < features.weights.max())

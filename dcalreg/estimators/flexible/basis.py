@@ -7,7 +7,12 @@ import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.estimators.arms.sharing import lasso_fits
-from dcalreg.estimators.flexible.responses import Response, promising_controls, responses
+from dcalreg.estimators.flexible.responses import (
+    Response,
+    control_values,
+    promising_controls,
+    responses,
+)
 from dcalreg.estimators.least_squares import NOTHING_LEFT
 from dcalreg.estimators.setting import Learnt, Setting
 from dcalreg.nuisance.crossfit import Regression
@@ -29,11 +34,12 @@ def with_learnt_basis(setting: Setting, regressions: Sequence[Regression]) -> Se
         return setting
     fits = lasso_fits(setting, regressions)
     wanted = responses(setting, fits)
-    positions, controls = promising_controls(
+    positions = promising_controls(
         setting,
         [fit.selected for response in wanted for fit in response.fits],
         [(each.observed - each.fitted) * (each.weights > 0) for each in wanted],
     )
+    controls = control_values(setting, positions)
     learnt = Learnt({fit.regression.name: fit for fit in fits}, controls)
     if not positions.size:
         return replace(setting, learnt=learnt)

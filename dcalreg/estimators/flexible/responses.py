@@ -56,8 +56,8 @@ def responses(setting: Setting, fits: Sequence[Prediction]) -> list[Response]:
 
 def promising_controls(
     setting: Setting, selected: Sequence[FloatArray | None], residuals: Sequence[FloatArray]
-) -> tuple[IntArray, FloatArray]:
-    """The controls to search, by position and as values (q, n).
+) -> IntArray:
+    """The positions of the controls to search.
 
     If there are too many, those come first that the lassos keep or whose squares fit a residual.
     """
@@ -76,4 +76,13 @@ def promising_controls(
             [np.zeros(p), *(each for each in selected if each is not None)], axis=0
         )
         usable = np.sort(usable[np.argsort(-scores[usable].round(8), kind="stable")[:most]])
-    return usable, np.ascontiguousarray(raw.matrix.take_columns(usable + 1).to_array().T)
+    return usable
+
+
+def control_values(
+    setting: Setting, positions: IntArray, rows: IntArray | None = None
+) -> FloatArray:
+    """Some of the user's controls, standardised, on some rows: shape (q, n)."""
+    matrix = setting.controls.matrix
+    matrix = (matrix if rows is None else matrix.take_rows(rows)).take_columns(positions + 1)
+    return np.ascontiguousarray(matrix.to_array().T)

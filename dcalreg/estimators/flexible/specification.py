@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.estimators.flexible.responses import promising_controls
+from dcalreg.estimators.flexible.responses import control_values, promising_controls
 from dcalreg.estimators.output import Fit, Specification
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.flexible.search import Effort, Residuals, search_terms
 from dcalreg.nuisance.flexible.terms import ARM, Inputs, Knots, Term
 
 _EFFORT = Effort(rounds=3, knots=12, parents=6, candidates=12)
-# Terms are sought on at most this many rows, and then fitted on all.
-_SEARCHED_ROWS = 10_000
+# Terms are sought on this many rows, or this share if that is more, and then fitted on all.
+_SEARCHED_ROWS = 5000
+_SEARCHED_SHARE = 0.04
+_MOST_TERMS = 24
 _NAMED = 3
 
 
@@ -38,9 +40,10 @@ def with_specification(
     assert fit.residuals is not None and fit.representers is not None
     features, residual, representers = setting.features, fit.residuals, fit.representers.T
     mass, take_out = features.mass, setting.least_squares.take_out
-    positions, controls = promising_controls(setting, [f.selected for f in fit.fits], [residual])
-    inputs = Inputs(controls, causes.codes if isinstance(causes, Arms) else None)
-    terms = _search(setting, inputs, residual) if positions.size else []
+    codes = causes.codes if isinstance(causes, Arms) else None
+    positions = promising_controls(setting, [each.selected for each in fit.fits], [residual])
+    terms, positions = _search(setting, positions, codes, residual)
+    inputs = Inputs(control_values(setting, positions), codes)
     # The square of the fit is always tried, as in Ramsey's test.
     centred = fitted - mass @ fitted
     square = (centred / (np.abs(centred).max() or 1.0)) ** 2
@@ -48,7 +51,9 @@ def with_specification(
 
     def design(arms: IntArray | None) -> FloatArray:
         dummies = [arms == code for code in levels]
-        return np.vstack([replace(inputs, arms=arms).values(terms), square, *dummies, controls])
+        return np.vstack(
+            [replace(inputs, arms=arms).values(terms), square, *dummies, inputs.controls]
+        )
 
     columns = take_out(design(inputs.arms))
     regression = _Regression(columns, len(terms) + 1, mass)
@@ -56,7 +61,7 @@ def with_specification(
         coef = regression.coefficients(residual[None])[0]
         missed, targets = regression.fit(coef), causes.targets
         gaps = -(representers * mass) @ regression.columns.T
-        effects = np.zeros(representers.shape)
+        effects: FloatArray = np.zeros(representers.shape)
         for code in range(targets.shape[1]):
             scenario = regression.centred(design(np.full(mass.size, code)))
             gaps += (targets[:, code] * mass) @ scenario.T
@@ -64,12 +69,12 @@ def with_specification(
             effects += targets[:, code] * values
         shifts, parts = gaps @ coef, gaps * coef
         sampling = effects - representers * missed
-        influence = (
+        influence: FloatArray = (
             sampling - (sampling @ mass)[:, None] + regression.influence(gaps) * (residual - missed)
         )
     else:
         # The representers lose their part in the terms, as if those had been among the controls.
-        left = representers - regression.fit(regression.coefficients(representers))
+        left: FloatArray = representers - regression.fit(regression.coefficients(representers))
         left = np.linalg.solve((left * mass) @ causes.T, (representers * mass) @ causes.T @ left)
         shifts = (left - representers) @ (mass * residual)
         after = residual - shifts @ causes
@@ -114,16 +119,31 @@ class _Regression:
         return combinations @ self._inverse @ self.columns
 
 
-def _search(setting: Setting, inputs: Inputs, residual: FloatArray) -> list[Term]:
-    features, fitted = setting.features, setting.least_squares
-    residuals = Residuals(residual, features.weights, features.clusters, fitted.take_out)
-    if residual.size > _SEARCHED_ROWS:
+def _search(
+    setting: Setting, positions: IntArray, arms: IntArray | None, residual: FloatArray
+) -> tuple[list[Term], IntArray]:
+    """The terms, and the positions of the controls that they use, to which their columns refer."""
+    if not positions.size:
+        return [], positions
+    features, n, rows = setting.features, residual.size, None
+    residuals = Residuals(
+        residual, features.weights, features.clusters, setting.least_squares.take_out
+    )
+    if n > _SEARCHED_ROWS:
         # Fixed effects cannot be taken out of a sample of rows, which only costs the search power.
-        rows = np.random.default_rng(0).choice(residual.size, _SEARCHED_ROWS, replace=False)
+        count = max(_SEARCHED_ROWS, int(_SEARCHED_SHARE * n))
+        rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False))
         clusters = [codes[rows] for codes in features.clusters]
-        inputs = inputs.take_rows(rows)
-        residuals = Residuals(residual[rows], features.weights[rows], clusters, lambda each: each)
-    return search_terms(inputs, Knots(inputs.controls, _EFFORT.knots), residuals, _EFFORT)
+        residuals = Residuals(residual[rows], features.weights[rows], clusters, np.asarray)
+        arms = None if arms is None else arms[rows]
+    controls = control_values(setting, positions, rows)
+    terms = search_terms(Inputs(controls, arms), Knots(controls, _EFFORT.knots), residuals, _EFFORT)
+    terms = terms[:_MOST_TERMS]
+    used = sorted({factor.column for term in terms for factor in term if factor.kind != ARM})
+    return [
+        tuple(f if f.kind == ARM else f._replace(column=used.index(f.column)) for f in term)
+        for term in terms
+    ], positions[used]
 
 
 def _behind(

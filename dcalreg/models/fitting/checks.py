@@ -7,6 +7,8 @@ from dcalreg.errors import CalibrationWarning, DataError, DCalWarning
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.setting import Caution, Setting
+from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.learners import learner_warnings
 
 
 def check_unpenalised(setting: Setting, arms: Factor | None) -> None:
@@ -39,14 +41,19 @@ def unmet_programs(fit: Fit) -> list[Caution]:
     return [Caution(message, CalibrationWarning)]
 
 
-def unsplit_learners(options: FitOptions) -> list[Caution]:
-    if options.n_folds != 1 or not options.trains_learners:
-        return []
-    message = (
-        "With n_folds=1 the learners predict the rows they were fitted to. If they overfit, the "
-        "estimate is biased and its standard error far too small. Leave out n_folds."
-    )
-    return [Caution(message, DCalWarning)]
+def learner_cautions(options: FitOptions, features: Features) -> list[Caution]:
+    messages = [
+        message
+        for option, learner in options.learners.items()
+        if hasattr(learner, "fit")
+        for message in learner_warnings(learner, option, features)
+    ]
+    if options.n_folds == 1 and options.trains_learners:
+        messages.append(
+            "With n_folds=1 the learners predict the rows they were fitted to. If they overfit, "
+            "the estimate is biased and its standard error far too small. Leave out n_folds."
+        )
+    return [Caution(message, DCalWarning) for message in messages]
 
 
 def one_for_each_cause(cautions: list[tuple[str, Caution]]) -> list[Caution]:

@@ -9,8 +9,9 @@ from dcalreg.errors import SolverError
 from dcalreg.nuisance.folds import Folds
 
 _MOST_ROUNDS = 1000
-# Boosting stops once this many rounds, or a fifth of those so far, have brought no gain.
+# Boosting stops once this many rounds, or a fifth of those so far, have brought no real gain.
 _PATIENCE = 6
+_REAL_GAIN = 1e-3
 _SETTINGS = {
     "num_leaves": 6,
     "learning_rate": 0.1,
@@ -55,14 +56,16 @@ def boost(
     def held_out_loss() -> float:
         return sum(s * b.eval_valid()[0][2] for s, b in zip(shares, boosters, strict=True) if s)
 
-    best, best_round = held_out_loss(), 0
+    losses, last_gain = [held_out_loss()], 0
     for done in range(1, _MOST_ROUNDS + 1):
         for booster in boosters:
             booster.update()
-        if (loss := held_out_loss()) < best:
-            best, best_round = loss, done
-        if done - best_round >= max(_PATIENCE, best_round // 5):
+        losses.append(held_out_loss())
+        if losses[-1] < losses[last_gain] - _REAL_GAIN * abs(losses[last_gain]):
+            last_gain = done
+        if done - last_gain >= max(_PATIENCE, last_gain // 5):
             break
+    best_round = int(np.argmin(losses))
     added = np.zeros((len(scenarios), response.size))
     for booster, test in zip(boosters if best_round else [], folds.test(), strict=False):
         for row, scenario in zip(added, scenarios, strict=True):

@@ -62,12 +62,16 @@ def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Eff
     if left @ left <= 1e-20 * (residuals.values**2 @ weights):
         return []
     left /= np.linalg.norm(left)
+    squares = inputs.controls**2 * root
+    pair_sizes = np.maximum(squares @ squares.T, 1e-12)
     found: list[Term] = []
     visits: dict[Term, int] = {}
     for _ in range(effort.rounds):
         residual = np.divide(left, root, out=np.zeros_like(left), where=root > 0)
         parents = _parents(found, visits, effort.parents)
-        tried = _candidates(inputs, knots, [*seeds, *parents], weights, residual, effort.candidates)
+        pairs = _best_pairs(knots, inputs.controls, weights * residual, pair_sizes, effort)
+        pairs += _best_extensions(inputs, knots, [*seeds, *parents], weights, residual, effort)
+        tried = _with_variants(knots, pairs)
         tried = [term for term in tried if term not in found and term not in seeds]
         columns = residuals.take_out(inputs.values(tried)) * root
         sizes = np.linalg.norm(columns, axis=1)
@@ -108,26 +112,33 @@ def _parents(found: list[Term], visits: dict[Term, int], count: int) -> list[Ter
     return parents
 
 
-def _candidates(
+def _best_extensions(
     inputs: Inputs,
     knots: Knots,
     parents: list[Term],
     weights: FloatArray,
     residual: FloatArray,
-    count: int,
-) -> list[Term]:
-    """The best extensions of the parents and the best pairs of controls, with their variants."""
+    effort: Effort,
+) -> list[tuple[Term, Factor]]:
     values = inputs.values(parents)
     # Centred, a parent shows an interaction on either side of its knot.
     values[1:] -= (values[1:] @ weights)[:, None]
-    pairs = [(parents[j], f) for j, f in knots.best_factors(values, weights, residual, count)]
-    controls, squares = inputs.controls, inputs.controls**2
-    gains = ((controls * (weights * residual)) @ controls.T) ** 2
-    gains /= np.maximum((squares * weights) @ squares.T, 1e-12)
-    gains = np.triu(gains).round(12).ravel()
-    for flat in np.argsort(-gains, kind="stable")[: min(count // 3, np.count_nonzero(gains))]:
-        first, second = divmod(int(flat), len(controls))
-        pairs.append(((knots.plain(first),), knots.plain(second)))
+    best = knots.best_factors(values, weights, residual, effort.candidates)
+    return [(parents[j], factor) for j, factor in best]
+
+
+def _best_pairs(
+    knots: Knots, controls: FloatArray, pulls: FloatArray, sizes: FloatArray, effort: Effort
+) -> list[tuple[Term, Factor]]:
+    """Products of two controls, which may matter though neither does alone."""
+    gains = np.triu(((controls * pulls) @ controls.T) ** 2 / sizes).round(12).ravel()
+    best = np.argsort(-gains, kind="stable")[: effort.candidates // 3]
+    pairs = (divmod(int(flat), len(controls)) for flat in best if gains[flat])
+    return [((knots.plain(first),), knots.plain(second)) for first, second in pairs]
+
+
+def _with_variants(knots: Knots, pairs: list[tuple[Term, Factor]]) -> list[Term]:
+    """Each product with its parts, and on either side of its knots."""
     terms = []
     for parent, factor in pairs:
         terms += [parent, (factor,)]

@@ -44,9 +44,6 @@ class Inputs:
                 product *= self._factor(factor)
         return products
 
-    def take_rows(self, rows: IntArray) -> "Inputs":
-        return Inputs(self.controls[:, rows], None if self.arms is None else self.arms[rows])
-
     def _factor(self, factor: Factor) -> np.ndarray:
         if factor.kind == ARM:
             return np.equal(np.asarray(self.arms), factor.column) == (factor.side > 0)
@@ -79,10 +76,14 @@ class Knots:
             self.knots[column, : knots.size] = knots
             bins[:, place] = knots.searchsorted(controls[column]) + place * (count + 1)
         self._controls, self._squares = controls, controls**2
-        ends, shape = np.arange(n + 1) * self._cut.size, (self._cut.size * (count + 1), n)
+        ends, shape = (
+            np.arange(n + 1, dtype=np.min_scalar_type(-bins.size - 2**16)) * self._cut.size,
+            (self._cut.size * (count + 1), n),
+        )
+        entries, cells = np.ascontiguousarray(controls[self._cut].T).ravel(), bins.ravel()
         self._powers = [
-            sparse.csc_array((each.T.ravel(), bins.ravel(), ends), shape)
-            for each in (np.ones(bins.T.shape), controls[self._cut], self._squares[self._cut])
+            sparse.csc_array((each, cells, ends), shape)
+            for each in (np.ones(entries.size), entries, entries**2)
         ]
 
     def plain(self, column: int) -> Factor:
