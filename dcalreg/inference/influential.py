@@ -19,6 +19,7 @@ _FEWEST_IF_ADJUSTED = 3.0
 _UNEVEN = 0.25
 _LARGEST_SHARE = 0.8
 _FEWEST_EVENTS = 3.0
+_MANY_EVENTS = 10.0
 _NAMED = 5
 
 
@@ -81,7 +82,8 @@ def find_concentration(
         happened = np.bincount(units.codes, events * (side != 0)) > 0
         number = size * (spread @ happened) / spread.sum()
         # Few events matter if they are rare there, and not just because the side is small.
-        if number < min(_FEWEST_EVENTS, _UNEVEN * size):
+        # Where far more were to be expected, their absence is the finding.
+        if number < min(_FEWEST_EVENTS, _UNEVEN * size) and size * events.mean() < _MANY_EVENTS:
             usual = outcome[~events][0]
             return Concentration(
                 f"rests on few events: on one side of its comparison, the outcome differs from "

@@ -168,6 +168,7 @@ def test_a_solver_that_stops_short_says_so(frame, monkeypatch, module, warning):
     assert "converge" in str(results.summary())
 
 
+@pytest.mark.filterwarnings("ignore:The controls reproduce y")
 def test_fits_without_cross_fitting_say_so(frame):
     model = DCal.from_formula("y ~ t | x0 + x1", frame)
     assert "Nothing was cross-fitted" in str(model.fit(n_folds=1).summary())

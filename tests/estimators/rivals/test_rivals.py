@@ -13,7 +13,11 @@ from dcalreg import DCalATE, DCalLATE, Tuning
 from dcalreg.errors import CalibrationWarning, DataError, DCalWarning, SolverError
 from dcalreg.estimators.rivals import rcal
 
-pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::dcalreg.OverlapWarning",
+    "ignore::dcalreg.InfluenceWarning",
+    "ignore::dcalreg.SpecificationWarning",
+)
 
 PLAIN = {"cov_type": "HC0", "n_folds": 1}
 

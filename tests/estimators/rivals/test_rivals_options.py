@@ -10,6 +10,7 @@ from dcalreg.errors import OptionError
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning"),
+    pytest.mark.filterwarnings("ignore::dcalreg.InfluenceWarning"),
     pytest.mark.filterwarnings("ignore:.*tests and intervals are not valid"),
 ]
 
