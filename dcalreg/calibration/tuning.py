@@ -90,6 +90,10 @@ class Tuning:
             skip_share=0.01,
         )
 
+    def least_chance(self, share: float) -> float:
+        """Where the fitted chance of an arm with this share of the rows is trimmed."""
+        return self.trim * min(1.0, 10 * share)
+
     def _require(self, name: str, low: float, high: float, or_zero: bool = False) -> None:
         value = getattr(self, name)
         if not isinstance(value, Real) or not (

@@ -12,9 +12,10 @@ from typing import Any
 from dcalreg.design.assembly import assemble
 from dcalreg.design.formulas.claims import Claims
 from dcalreg.design.formulas.groupings import option_atoms
+from dcalreg.design.formulas.reader import WORD, TermReader
 from dcalreg.design.formulas.scope import Scope
 from dcalreg.design.formulas.syntax import SPELLING, has_dot, mask, split_formula
-from dcalreg.design.formulas.terms import WORD, Atom, Plan, Term, TermReader, collect
+from dcalreg.design.formulas.terms import Atom, Plan, Term, collect
 from dcalreg.design.frames.containers import as_frame
 from dcalreg.design.frames.rows import select_rows
 from dcalreg.design.frames.table import Table

@@ -18,8 +18,8 @@ def check_imbalance(setting: Setting, after: Sequence[FloatArray], outcome: Floa
     """``after`` has standardised differences by control; ``outcome`` is net of the effects."""
     features, gaps = setting.features, np.abs(after).max(axis=0)
     centred = outcome - features.mass @ outcome
-    # Program 9 leaves the imbalance that its tolerance allows, and reports it itself.
-    if setting.options.calibration == "coef" or gaps.max(initial=0.0) <= _MUCH or not centred.any():
+    # The paper's three samples leave what their fixed tolerance allows, and have their own note.
+    if setting.options.rotates or gaps.max(initial=0.0) <= _MUCH or not centred.any():
         return
     centred /= np.abs(centred).max()
     centred /= np.sqrt(features.mass @ centred**2)

@@ -8,6 +8,7 @@ import numpy as np
 from dcalreg.errors import DataError
 from dcalreg.estimators.arms.calibrated_mean import calibrated_means
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
+from dcalreg.estimators.coef.pooled import pooled_means
 from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
 from dcalreg.estimators.linear.regression import LinearFit, fit_linear
 from dcalreg.estimators.linear.system import LinearSystem
@@ -42,8 +43,10 @@ def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
             f"The controls determine who has each level of {arms.name!r}: it can be reproduced "
             "from the controls, so the arms have no counterparts. Remove those that define it."
         )
-    if setting.options.calibration == "coef":
+    if setting.options.rotates:
         return rotated_experiment(setting, experiment)
+    if setting.options.calibration == "coef":
+        return fit_experiment(setting, experiment, pooled_means)
     return _METHODS[setting.options.method](setting, experiment)
 
 

@@ -43,6 +43,11 @@ class FitOptions:
     def trains_learners(self) -> bool:
         return any(hasattr(learner, "fit") for learner in self.learners.values())
 
+    @property
+    def rotates(self) -> bool:
+        """Whether the paper's three samples take each role in turn."""
+        return self.calibration == "coef" and self.n_folds == 3
+
     def penalises(self, features: Features) -> bool:
         """Whether a lasso has anything to penalise; with "auto" it has the basis."""
         return self.penalty != 0 and (not features.free.all() or bool(self.flexible))

@@ -131,7 +131,7 @@ class Model(ABC):
             are the paper's rivals.
         calibration
             "weights" solves a convex program for the weights. "coef" is the paper's program 9,
-            which moves the propensity's coefficients, on three rotated samples.
+            which moves the propensity's coefficients; with ``n_folds=3``, on three rotated samples.
         tuning
             The constants of the programs.
         penalty
@@ -203,7 +203,10 @@ class Model(ABC):
             },
             flexible=flexible,
             named_columns=named_columns,
-            n_folds=n_folds,
+            # The partially linear model needs no pooling, and so keeps the paper's samples.
+            n_folds=3
+            if calibration == "coef" and self._traits.linear and n_folds is None
+            else n_folds,
             folds=folds,
             n_rep=n_rep,
             seed=check.as_seed(random_state),

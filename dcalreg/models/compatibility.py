@@ -126,7 +126,7 @@ def _check_calibration(model: ModelTraits, options: FitOptions) -> None:
         "outside learners, which have no coefficients to move": options.learners,
         '"auto", whose stack has no coefficients to move': options.flexible,
         "solver='cvxpy', since program 9 is not convex": options.solver == "cvxpy",
-        "n_folds or folds, since it rotates three samples": options.n_folds not in (None, 3)
+        "folds, or n_folds other than the paper's 3": options.n_folds not in (None, 3)
         or options.folds is not None,
         "DCalPLIV, which is not in the paper": model.name == "DCalPLIV",
         f"estimand={model.estimand!r}, which is not in the paper": model.estimand in ("att", "atu"),

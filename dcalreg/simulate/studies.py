@@ -16,12 +16,14 @@ from dcalreg.simulate.scoring import ModelFit
 
 DRAWS = 200
 FEWER_DRAWS = 100
+WIDE_DRAWS = 500
 WIDE = (300, 400)
 TALL = (4000, 30)
 PAPER_DESIGNS = ("sparse_ps", "sparse_ps_supp", "sparse_or", "sparse_or_supp")
 PAPER_SIZES = ((200, 400), (400, 800), (800, 1000), (1600, 1000))
 PAPER_SPARSITIES = (10, 20, 50)
 PAPER_METHODS = ("gformula", "ipw", "aipw", "tmle", "arb", "hdcbps", "rcal", "dcal")
+_AIPW = {"method": "aipw", "check_specification": False}
 
 
 @dataclass(frozen=True)
@@ -83,8 +85,8 @@ def _both_cases(stem: str, *sizes: tuple[int, int]) -> list[Cell]:
 
 
 def _beside_aipw(cells: list[Cell], **options: Any) -> list[Experiment]:
-    fits = {"dcal": ModelFit(options), "aipw": ModelFit(options | {"method": "aipw"})}
-    return [Experiment(cell, fits, DRAWS) for cell in cells]
+    fits = {"dcal": ModelFit(options), "aipw": ModelFit(options | _AIPW)}
+    return [Experiment(cell, fits, WIDE_DRAWS if cell.p > cell.n else DRAWS) for cell in cells]
 
 
 def _ate() -> list[Experiment]:
@@ -109,12 +111,14 @@ def _late() -> list[Experiment]:
 
 
 def _coef() -> list[Experiment]:
-    fits = {"coef": ModelFit({"calibration": "coef"}), "aipw": ModelFit({"method": "aipw"})}
-    return [
-        Experiment(cell, fits, FEWER_DRAWS)
+    fits = {"coef": ModelFit({"calibration": "coef"}), "aipw": ModelFit(_AIPW)}
+    cells = [
+        cell
         for model in ("ate", "plm", "late")
         for cell in _both_cases(f"{model}_sparse", (240, 300), (600, 30))
     ]
+    cells.append(Cell("ate_confounded_sparse_outcome", 240, 300))
+    return [Experiment(cell, fits, DRAWS) for cell in cells]
 
 
 def _ordinary() -> list[Experiment]:
@@ -126,6 +130,21 @@ def _ordinary() -> list[Experiment]:
         Experiment(Cell(design, n, p, name=name), fits, DRAWS)
         for name, (design, n, p) in ORDINARY.items()
     ]
+
+
+def _auto() -> list[Experiment]:
+    experiments = []
+    for each in (*_ate(), *_plm(), *_late(), *_ordinary()):
+        default = each.estimators["dcal"]
+        assert isinstance(default, ModelFit)
+        auto = ModelFit({**default.options, "learner": "auto"})
+        experiments.append(Experiment(each.cell, {"dcal": default, "auto": auto}, FEWER_DRAWS))
+    return experiments
+
+
+def _paper_auto() -> list[Experiment]:
+    fits = {"auto": ModelFit({"estimand": "means", "target": "sample", "learner": "auto"})}
+    return [Experiment(cell, fits, FEWER_DRAWS) for cell in _paper_cells() if cell.n <= 400]
 
 
 def _features() -> list[Experiment]:
@@ -171,6 +190,13 @@ STUDIES = {
     "coef": Study('calibration="coef" in the three models, beside AIPW', _coef),
     "ordinary": Study(
         "Surveys, panels and registers, beside OLS or 2SLS", _ordinary, tables.ordinary_tables
+    ),
+    "auto": Study('learner="auto" where the lasso is right, beside the default', _auto),
+    "paper_auto": Study(
+        'learner="auto" in the paper\'s cells up to n = 400',
+        _paper_auto,
+        tables.paper_tables,
+        tables.PAPER_ESTIMAND,
     ),
     "features": Study("Clusters, weights and other features, beside naive analyses", _features),
 }

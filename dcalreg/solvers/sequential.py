@@ -16,7 +16,7 @@ from dcalreg.solvers.linearised import LinearModel, LinearStep, SmallestMove
 _FEASIBLE = 1e-7
 _MOST_STEPS = 80
 # After this many steps the region only shrinks, which drives the breach to zero.
-_PATIENCE = 40
+PATIENCE = 40
 _NEWTON_STEPS = 8
 # After this many steps, a feasible point stands once a step promises less than this share.
 _QUICK, _NO_GAIN = 8, 1e-3
@@ -34,7 +34,9 @@ class Move:
     status: str
 
 
-def minimise_move(problem: SmallestMove, radius: float, hopeless: Callable[[], bool]) -> Move:
+def minimise_move(
+    problem: SmallestMove, radius: float, hopeless: Callable[[], bool], patience: int = PATIENCE
+) -> Move:
     """Search from zero, first moving no row's index by more than ``radius``.
 
     ``hopeless`` may prove that nothing is feasible. It is asked only when the search stalls.
@@ -77,7 +79,7 @@ def minimise_move(problem: SmallestMove, radius: float, hopeless: Callable[[], b
             coef, breach = trials[chosen], breaches[chosen]
             if breach <= _FEASIBLE and (best is None or size(coef) < size(best)):
                 best = coef
-        if gains[chosen] < 0.25 * promised or (count >= _PATIENCE and reachable):
+        if gains[chosen] < 0.25 * promised or (count >= patience and reachable):
             radius = 0.4 * reach
         elif gains[:2].max() > 0.6 * promised:
             radius = max(radius, 2 * reach)

@@ -9,11 +9,11 @@ import numpy as np
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.calibration.coef.constraints import LinearMoments, Moments, link_curve, weight_curve
 from dcalreg.calibration.coef.sample import MainSample
-from dcalreg.calibration.operator import MET, Calibrated
+from dcalreg.calibration.operator import MET, Calibrated, Program
 from dcalreg.nuisance.links import Link
 from dcalreg.solvers.linearised import SmallestMove, admit
 from dcalreg.solvers.losses import Derivatives
-from dcalreg.solvers.sequential import minimise_move
+from dcalreg.solvers.sequential import PATIENCE, minimise_move
 
 # The first trust region, in units of the index. An identity link's moments are linear in it.
 _RADIUS = {"logit": 2.0, "probit": 1.2, "identity": 10.0}
@@ -44,6 +44,8 @@ def calibrate_propensity(
     tolerance: float,
     max_weight: float,
     trimmed: FloatArray,
+    weights_exist: bool = False,
+    patience: int = PATIENCE,
 ) -> Moved:
     """Weights for an arm's main rows that meet constraints 9b to 9e.
 
@@ -55,6 +57,8 @@ def calibrate_propensity(
         The constant before ``sqrt(log(p) / n)``, for an arm with half the rows.
     trimmed
         Each main row's trimmed initial chance, which is kept if the program is infeasible.
+    weights_exist
+        Whether free weights are known to meet the constraints, which spares a costly proof.
     """
     rows, share = np.flatnonzero(members), float(sample.mass @ members)
     low = float(link.inverse(np.array(1 / max_weight)))
@@ -69,9 +73,40 @@ def calibrate_propensity(
             moments = Moments(tests, sample.mass[rows], target, each.scale, each.bound, curve)
             problem = SmallestMove(each.design.take_rows(rows), index[rows], moments, low, np.inf)
             hopeless = cache(partial(_no_weights_exist, moments, initial, max_weight))
-            yield _Attempt(problem, moments, hopeless)
+            yield _Attempt(problem, moments, (lambda: False) if weights_exist else hopeless)
 
-    return _solve(attempts(), initial, _RADIUS[link.name])
+    return _solve(attempts(), initial, _RADIUS[link.name], patience)
+
+
+def attainable_tightening(
+    sample: MainSample, members: BoolArray, initial: FloatArray, max_weight: float, price: float
+) -> float | None:
+    """The share of the paper's tolerance for the controls that free weights buy at this price.
+
+    Program 9's weights are among them, so it can balance no better. None if there are none.
+    """
+    rows, share = np.flatnonzero(members), float(sample.mass @ members)
+    each = next(sample.paddings(np.sqrt((1 - share) / share), members / share - 1))
+    bought = each.bound * (np.arange(each.bound.size) < sample.controls.shape[1])
+    relative = bought / (bought.max() or 1.0)
+    program = Program(
+        tests=each.tests.take_rows(rows),
+        mass=sample.mass[rows],
+        centre=initial[rows],
+        gain=np.maximum(initial[rows] - 1, 1e-3),
+        target=each.tests.transpose_times(sample.mass),
+        scale=each.scale,
+        bound=each.bound - bought,
+        share=relative * np.sqrt(sample.mass @ sample.mass / price),
+        give=np.zeros(bought.size),
+        lower=1.0,
+        upper=max_weight,
+    )
+    solved = program.solve()
+    if solved.status in ("infeasible", "not converged"):
+        return None
+    gaps = np.abs(program.moments(solved.values))[bought > 0] / bought[bought > 0]
+    return float(gaps.max(initial=0.0))
 
 
 def calibrate_treatment(
@@ -124,7 +159,9 @@ def calibrate_treatment(
     return replace(solved, values=solved.values * unit)
 
 
-def _solve(attempts: Iterable[_Attempt], initial: FloatArray, radius: float) -> Moved:
+def _solve(
+    attempts: Iterable[_Attempt], initial: FloatArray, radius: float, patience: int = PATIENCE
+) -> Moved:
     """Stop at the first attempt that is feasible. If none is, keep the ``initial`` values."""
     report = None
     for attempt in attempts:
@@ -134,7 +171,7 @@ def _solve(attempts: Iterable[_Attempt], initial: FloatArray, radius: float) -> 
             before, allowed = np.abs(moments.of(initial)), float(moments.bound.max())
             breach = max(float((before - moments.bound).max()), problem.breach(nothing))
             report = Moved(initial, "infeasible", float(before.max()), allowed, breach, nothing)
-        found = minimise_move(problem, radius, attempt.hopeless)
+        found = minimise_move(problem, radius, attempt.hopeless, patience)
         if found.status != "infeasible":
             values = moments.curve(problem.index(found.coef))[0]
             allowed, breach = float(moments.bound.max()), problem.breach(found.coef)

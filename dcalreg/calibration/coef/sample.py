@@ -48,6 +48,10 @@ class MainSample:
         The solutions of program 6, for constraint 9c.
     seed
         For the synthetic covariates.
+    fits
+        Outcome fits that are balanced exactly, which undoes their shrinkage.
+    tightening
+        Multiplies the controls' own tolerance.
     """
 
     controls: Matrix
@@ -57,6 +61,8 @@ class MainSample:
     corrections: Sequence[FloatArray]
     clusters: Sequence[IntArray]
     seed: int
+    fits: Sequence[FloatArray] = ()
+    tightening: float = 1.0
 
     @classmethod
     def of(
@@ -103,18 +109,23 @@ class MainSample:
         synthetic = np.random.default_rng(self.seed).uniform(-1, 1, (n_synthetic, n))
         has_constant, varying = _distinct(self.factors, mass)
         corrections = [_unit_norm(each, mass) for each in self.corrections if each.any()]
+        centred = (
+            each - mass @ each for each in self.fits if np.ptp(each) > 1e-9 * np.abs(each).max()
+        )
+        fits = [_unit_norm(each, mass) for each in centred]
         tests = side_by_side(
             [
                 self.controls,
                 synthetic,
                 *(self.controls.scale_rows(factor) for factor in varying),
-                np.reshape(corrections, (-1, n)),
+                np.reshape([*corrections, *fits], (-1, n)),
             ]
         )
         bound = np.full(tests.shape[1], narrow)
         # With a constant factor, 9b is 9d for the controls, and its tolerance is the smaller.
         bound[p if has_constant else 0 : p + n_synthetic] = wide
-        bound[:p][self.exact] = 0.0
+        bound[:p] *= self.tightening
+        bound[:p][self.exact] = bound[bound.size - len(fits) :] = 0.0
         bound *= self._cluster_allowance(tests, mass * residual)
         scale = np.maximum(np.sqrt(tests.squares(mass)), 1e-6)
         return Balancing(side_by_side([self.controls, synthetic]), tests, scale, bound, narrow)

@@ -2,14 +2,15 @@
 
 import math
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 from formulaic.parser import DefaultOperatorResolver
 from formulaic.parser import types as parsed
 from formulaic.parser.algos import tokenize, tokens_to_ast
 
 from dcalreg.design.formulas.syntax import SPELLING, mask
-from dcalreg.design.formulas.terms import Atom, Term, TermReader, term_name
+from dcalreg.design.formulas.terms import Atom, Term, term_name
+from dcalreg.design.frames.table import Table
 from dcalreg.design.limits import check_size
 from dcalreg.design.messages import quote
 from dcalreg.errors import FormulaError
@@ -17,7 +18,15 @@ from dcalreg.errors import FormulaError
 _RESOLVER = DefaultOperatorResolver()
 
 
-def expand(text: str, reader: TermReader) -> list[Term]:
+class Reader(Protocol):
+    table: Table
+
+    def operand(self, word: str) -> list[Term]: ...
+    def check_removal(self, unwanted: list[Term], absent: list[Term]) -> None: ...
+    def warn(self, sentence: str) -> None: ...
+
+
+def expand(text: str, reader: Reader) -> list[Term]:
     """The terms of an expression such as ``(a + b)**2:c``."""
     tokens: list[parsed.Token] = []
     wants_operand = True
@@ -44,7 +53,7 @@ def _ours(terms: Any) -> list[Term]:
     return [tuple(Atom(*f.expr.split(" ", 1)) for f in term.factors) for term in terms]
 
 
-def _evaluate(node: Any, reader: TermReader) -> Any:
+def _evaluate(node: Any, reader: Reader) -> Any:
     pending = []  # a loop down the left side, since a long sum is as deep as it is long
     while isinstance(node, parsed.ASTNode):
         pending.append(node)
@@ -61,7 +70,7 @@ def _evaluate(node: Any, reader: TermReader) -> Any:
     return terms
 
 
-def _apply(operator: parsed.Operator, left: Any, right: Any, reader: TermReader) -> Any:
+def _apply(operator: parsed.Operator, left: Any, right: Any, reader: Reader) -> Any:
     symbol = operator.symbol
     if symbol == "+":  # in place: a new set at every step is what makes long sums slow
         left.values.update(right.values)
@@ -85,7 +94,7 @@ def _apply(operator: parsed.Operator, left: Any, right: Any, reader: TermReader)
     return terms
 
 
-def _power(base: Any, exponent: int, reader: TermReader) -> Any:
+def _power(base: Any, exponent: int, reader: Reader) -> Any:
     """As repeated ``:``, because formulaic's power lists every ordering of the factors."""
     if exponent > 1:
         _warn_of_square(base, reader)
@@ -95,7 +104,7 @@ def _power(base: Any, exponent: int, reader: TermReader) -> Any:
     return reduce(_RESOLVER.operator_table[":"][0].to_terms, [base] * degree)
 
 
-def _warn_of_square(base: Any, reader: TermReader) -> None:
+def _warn_of_square(base: Any, reader: Reader) -> None:
     if len(base) == 1 and (name := term_name(_ours(base)[0])):
         reader.warn(
             f"A formula reads {quote(name)} times itself, or to a power, as {quote(name)} alone. "

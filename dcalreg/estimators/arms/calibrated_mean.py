@@ -10,6 +10,7 @@ from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_weights
 from dcalreg.estimators.arms.arm import Arm, ArmMeans, augmented_means, mean_influence
 from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.output import ProgramReport
 from dcalreg.estimators.setting import report_program
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Splits
@@ -21,16 +22,8 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
     if options.method == "aipw" or arm.is_target:
         return augmented_means(features, arm, fitted, initial, options.sample_target)
 
-    observed, corrections, programs = arm.observed, [], []
-    for outcome, residual in zip(arm.outcomes, observed - fitted, strict=True):
-        moments = OutcomeMoments(
-            residual, initial * arm.members, arm.target_chance, arm.weight_slope
-        )
-        solved = calibrate_outcome(
-            features, moments, splits.halvings, splits.blocks, options.tuning, options.solver
-        )
-        corrections.append(solved.values)
-        programs.append(report_program("outcome", outcome.regression.name, solved))
+    observed = arm.observed
+    corrections, programs = outcome_corrections(features, arm, options, splits)
     fitted = fitted + corrections
     if options.method == "scal":
         return augmented_means(features, arm, fitted, initial, options.sample_target, (*programs,))
@@ -53,6 +46,7 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
         ],
         corrections=corrections + [fit.mean for fit in arm.outcomes if fit.candidates],
         curvature=curvature,
+        fits=(arm.link.index(np.minimum(arm.chance, 1 - 1e-6)), arm.outcomes[0].mean),
         design_effect=arm.design_effect,
         tuning=options.tuning,
         solver=options.solver,
@@ -64,6 +58,21 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
     if curvature is None or solved.status != "optimal":
         return result
     return replace(result, influence=_curved_influence(features, arm, result, curvature, options))
+
+
+def outcome_corrections(
+    features: Features, arm: Arm, options: FitOptions, splits: Splits
+) -> tuple[list[FloatArray], list[ProgramReport]]:
+    """Program 6 for each of the arm's outcomes, with its reports."""
+    corrections, programs, weights = [], [], arm.inverse_chance * arm.members
+    for outcome, residual in zip(arm.outcomes, arm.observed - arm.fitted, strict=True):
+        moments = OutcomeMoments(residual, weights, arm.target_chance, arm.weight_slope)
+        solved = calibrate_outcome(
+            features, moments, splits.halvings, splits.blocks, options.tuning, options.solver
+        )
+        corrections.append(solved.values)
+        programs.append(report_program("outcome", outcome.regression.name, solved))
+    return corrections, programs
 
 
 def _curved_influence(

@@ -182,7 +182,7 @@ def wanted_arms(setting: Setting, experiment: Experiment, initial: InitialFits) 
 
 def least_chance(setting: Setting, members: np.ndarray) -> float:
     """Where an arm's fitted chance is trimmed: lower for a rare arm, whose chances all are low."""
-    return setting.options.tuning.trim * min(1.0, 10 * float(setting.features.mass @ members))
+    return setting.options.tuning.least_chance(float(setting.features.mass @ members))
 
 
 def _reference(experiment: Experiment) -> int:

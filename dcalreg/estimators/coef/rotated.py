@@ -151,7 +151,7 @@ def _calibrate_arm(
         )
         for each in arm.observed - arm.fitted
     ]
-    sample = _main_sample(features, _factors(features, arm), corrections, rotation)
+    sample = _main_sample(features, moment_factors(features, arm), corrections, rotation)
     solved = calibrate_propensity(
         sample,
         arm.members[main],
@@ -164,7 +164,7 @@ def _calibrate_arm(
     return _Solved(corrections, solved)
 
 
-def _factors(features: Features, arm: Arm) -> list[FloatArray]:
+def moment_factors(features: Features, arm: Arm) -> list[FloatArray]:
     """What multiplies the controls in constraint 9b: each outcome's slope, and for a LATE more."""
     slopes = [each.regression.link.slope_at(each.mean) for each in arm.outcomes]
     if len(slopes) == 1:

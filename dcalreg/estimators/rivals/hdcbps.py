@@ -47,7 +47,8 @@ def hdcbps_means(features: Features, arm: Arm, options: FitOptions, splits: Spli
     solution = _tilt(tests.take_rows(rows), mass[rows] * odds, elsewhere, arm.subject)
     weights[rows] = own + odds * np.exp(solution.index)
     violation = imbalance(weights)
-    status = "optimal" if violation <= MET else "not converged"
+    # The nearest balance was solved for exactly, so what it leaves cannot be had.
+    status = "optimal" if violation <= MET else "infeasible"
     report = ProgramReport("coef", arm.subject, True, status, initial, 0.0, violation)
     return augmented_means(features, arm, arm.fitted, weights, options.sample_target, (report,))
 

@@ -25,18 +25,24 @@ def check_unpenalised(setting: Setting, arms: Factor | None) -> None:
         )
 
 
-def unmet_programs(fit: Fit) -> list[Caution]:
+def unmet_programs(fit: Fit, options: FitOptions) -> list[Caution]:
     unmet = [each for each in fit.programs if each.status in ("infeasible", "not converged")]
     if not unmet:
         return []
     worst = max(unmet, key=lambda report: report.violation)
     kept = "its initial fit was kept" if worst.status == "infeasible" else "its last step was kept"
     others = f" {len(unmet) - 1} more fell short: see calibration." if unmet[1:] else ""
+    remedy = "Check the overlap, put fewer controls in always, or loosen the Tuning."
+    if options.method == "hdcbps":
+        kept = "the nearest balance was used"
+        remedy = (
+            "No weights balance all the controls that the outcome's lasso kept. Keep fewer, with "
+            "penalty='plugin' or a larger number, or use method='dcal'."
+        )
     message = (
         f"The {worst.program} calibration for {worst.subject} is {worst.status}, and {kept}: a "
         f"constraint is exceeded by {worst.violation:.2g} standard deviations.{others} The "
-        "interval may not be valid. Check the overlap, put fewer controls in always, or loosen "
-        "the Tuning."
+        f"interval may not be valid. {remedy}"
     )
     return [Caution(message, CalibrationWarning)]
 

@@ -10,7 +10,7 @@ from dcalreg.results.description import Description
 
 _WIDE_COEF = (
     'Each of the three samples of calibration="coef" has fewer rows than there are controls. In '
-    "simulations its intervals then cover too seldom. Compare with the default calibration."
+    "simulations its intervals then cover too seldom. Leave out n_folds."
 )
 
 
@@ -33,7 +33,7 @@ def describe(
         notes.insert(0, f"The controls are few{where}, so the fits use all rows, without folds.")
     elif penalised and fitted.plans[0].n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
-    if arms and options.calibration == "coef" and _is_too_wide_for_thirds(design):
+    if arms and options.rotates and _is_too_wide_for_thirds(design):
         notes = [*notes, _WIDE_COEF]
     given = design.instruments.names if design.instruments else ()
     used = {name for form in fitted.fit.reduced_forms for name in form.instruments}

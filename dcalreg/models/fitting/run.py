@@ -78,7 +78,9 @@ class Run:
             fit,
             [plan for part in parts.values() for plan in part.plans],
             folds,
-            cautions + checks.unmet_programs(fit) + checks.learner_cautions(self.options, features),
+            cautions
+            + checks.unmet_programs(fit, self.options)
+            + checks.learner_cautions(self.options, features),
             [note.message for note in checks.one_for_each_cause(notes)],
         )
 

@@ -62,7 +62,7 @@ def plan_splits(
         labels = _given_labels(design, clusters, options)
         return SplitPlan(int(labels.max()) + 1, labels.shape[1], labels)
     n_folds = options.n_folds or (_FOLDS if options.trains_learners or (penalised and lasso) else 1)
-    plan = SplitPlan(3 if options.calibration == "coef" else int(n_folds), options.n_rep or 1, None)
+    plan = SplitPlan(int(n_folds), options.n_rep or 1, None)
     # A fit holds a few arrays with an entry for each row in each fold, and in each repeat.
     size = 64 * design.outcome.size * (min(plan.n_folds, design.outcome.size) + plan.n_rep)
     if size > memory_limit():
@@ -98,7 +98,7 @@ def with_repeats(plan: SplitPlan, options: FitOptions, features: Features) -> Sp
     by_default = options.n_rep is None and plan.labels is None and options.cov_type != "HAC"
     if not by_default or plan.n_folds == 1 or options.trains_learners:
         return plan
-    if options.calibration != "weights":
+    if options.rotates:
         return plan
     n, p = features.matrix.shape
     sizes = [np.bincount(codes).astype(float) for _, codes in plan.blocks if features.clusters]

@@ -29,6 +29,9 @@ _APPROXIMATELY_SPARSE: dict[str, Callable[..., Sample]] = {
 _EXACTLY_SPARSE: dict[str, Callable[..., Sample]] = {
     "ate_sparse_outcome": ATEDesign(dense_propensity, ate.sparse_linear),
     "ate_sparse_treatment": ATEDesign(sparse_propensity, ate.dense_continuous),
+    "ate_confounded_sparse_outcome": ATEDesign(
+        ate.confounding_propensity, ate.strong_sparse_linear
+    ),
     "ate_binary_sparse_outcome": ATEDesign(dense_propensity, ate.sparse_logit, "binomial"),
     "ate_binary_sparse_treatment": ATEDesign(sparse_propensity, ate.dense_probability, "binomial"),
     "ate_count_sparse_outcome": ATEDesign(dense_propensity, ate.sparse_loglinear, "poisson"),

@@ -62,6 +62,15 @@ def sparse_linear(x: Indices) -> Arms:
     return x.sparse, x.sparse + 1 + 0.5 * x.first
 
 
+def strong_sparse_linear(x: Indices) -> Arms:
+    return 2 * x.sparse, 2 * x.sparse + 1
+
+
+def confounding_propensity(x: Indices) -> FloatArray:
+    """Dense and not a logit, and led by the controls that drive `strong_sparse_linear`."""
+    return 0.05 + 0.9 * expit(1.5 * x.sparse + 0.75 * x.dense)
+
+
 def sparse_logit(x: Indices) -> Arms:
     index0, index1 = sparse_linear(x)
     return expit(index0 - 0.5), expit(index1 - 0.5)

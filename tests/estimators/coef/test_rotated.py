@@ -1,4 +1,4 @@
-"""``calibration="coef"`` through the three models."""
+"""``calibration="coef"`` on the paper's three samples, through the three models."""
 
 import warnings
 
@@ -13,7 +13,7 @@ from dcalreg.estimators.coef import rotated
 
 KINDS = ["ate", "plm", "binary plm", "late"]
 # A fixed penalty is quicker, and so large that both programs have work to do.
-QUICK = {"calibration": "coef", "penalty": 0.15}
+QUICK = {"calibration": "coef", "n_folds": 3, "penalty": 0.15}
 
 
 @pytest.fixture(autouse=True)
@@ -71,7 +71,7 @@ def assert_finds_the_effect(results, truth=2.0):
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_origins_and_sparsity_change_nothing(data, kind):
     arrays = columns(data, kind)
-    results = model(kind, arrays).fit(calibration="coef")
+    results = model(kind, arrays).fit(calibration="coef", n_folds=3)
     assert_finds_the_effect(results)
     stretch = 50.0 if kind == "plm" else 1.0
     changed = arrays | {
@@ -79,9 +79,11 @@ def test_units_origins_and_sparsity_change_nothing(data, kind):
         "t": stretch * arrays["t"] + 7 * (kind == "plm"),
         "X": arrays["X"] * np.geomspace(1e-4, 1e5, 8) * (-1) ** np.arange(8) + 40,
     }
-    other = model(kind, changed).fit(calibration="coef")
+    other = model(kind, changed).fit(calibration="coef", n_folds=3)
     np.testing.assert_allclose(numbers(other) * stretch / 1e4, numbers(results), rtol=1e-5)
-    stored = model(kind, arrays | {"X": sparse.csr_array(arrays["X"])}).fit(calibration="coef")
+    stored = model(kind, arrays | {"X": sparse.csr_array(arrays["X"])}).fit(
+        calibration="coef", n_folds=3
+    )
     np.testing.assert_allclose(numbers(stored), numbers(results), rtol=1e-5)
 
 
@@ -102,7 +104,7 @@ def test_swapping_arms(data, kind, column, sign, link):
 
 def test_each_row_takes_each_role_and_clusters_stay_whole(data, monkeypatch):
     calls, cluster = spy(monkeypatch, "draw_rotations"), np.arange(360) // 4
-    model("ate", columns(data, "ate"), cluster=cluster).fit(calibration="coef", n_rep=2)
+    model("ate", columns(data, "ate"), cluster=cluster).fit(calibration="coef", n_folds=3, n_rep=2)
     rotations = calls[0][2]
     roles = np.array([[each.training, each.auxiliary, each.main] for each in rotations])
     assert (roles.sum(axis=0) == 2).all()
@@ -116,9 +118,11 @@ def test_each_row_takes_each_role_and_clusters_stay_whole(data, monkeypatch):
 def test_a_main_sample_is_calibrated_without_its_outcomes(data, monkeypatch):
     rotations, programs = spy(monkeypatch, "draw_rotations"), spy(monkeypatch, "_calibrate_arm")
     arrays = columns(data, "ate")
-    model("ate", arrays).fit(calibration="coef")
+    model("ate", arrays).fit(calibration="coef", n_folds=3)
     main = rotations[0][2][0].main
-    model("ate", arrays | {"y": arrays["y"] + main * data["d"] ** 2}).fit(calibration="coef")
+    model("ate", arrays | {"y": arrays["y"] + main * data["d"] ** 2}).fit(
+        calibration="coef", n_folds=3
+    )
     (before, _, first), (after, _, second) = programs[1], programs[7]
     np.testing.assert_allclose(before[1].fitted, after[1].fitted, atol=1e-10)
     np.testing.assert_allclose(first.corrections[0].values, second.corrections[0].values, atol=1e-8)
@@ -153,7 +157,7 @@ def test_the_linear_estimate_has_the_papers_form(data, monkeypatch):
 
 def test_the_late_balances_the_products_of_both_fits(data, monkeypatch):
     programs, arrays = spy(monkeypatch, "_calibrate_arm"), columns(data, "late")
-    model("late", arrays).fit(calibration="coef", penalty=0.05)
+    model("late", arrays).fit(calibration="coef", n_folds=3, penalty=0.05)
     X = np.column_stack([np.ones(360), (data["X"] - data["X"].mean(0)) / data["X"].std(0)])
     for (_, arm, _, _, rotation, _), _, solved in programs:
         main, members = rotation.main, arm.members[rotation.main]
@@ -187,7 +191,7 @@ def test_always_columns_are_balanced_exactly_under_sampling_weights(data, kind):
     ids=str,
 )
 def test_every_penalty(data, kind, options):
-    results = model(kind, columns(data, kind)).fit(calibration="coef", **options)
+    results = model(kind, columns(data, kind)).fit(calibration="coef", n_folds=3, **options)
     assert_finds_the_effect(results)
     assert abs(np.mean(np.ravel(results.influence))) < 1e-10
 
@@ -197,7 +201,7 @@ def test_outcome_families(data, family, monkeypatch):
     rng, index = np.random.default_rng(1), 0.7 * data["X"][:, 0]
     y = rng.poisson(np.exp(index)) if family == "poisson" else rng.binomial(1, special.expit(index))
     samples, programs = spy(monkeypatch, "_main_sample"), spy(monkeypatch, "_calibrate_arm")
-    results = DCalATE(y, data["z"], data["X"], family=family).fit(calibration="coef")
+    results = DCalATE(y, data["z"], data["X"], family=family).fit(calibration="coef", n_folds=3)
     assert_finds_the_effect(results, truth=0.0)
     for (arguments, _, sample), (arm_arguments, _, _) in zip(samples, programs, strict=True):
         mean = arm_arguments[1].fitted[0, arguments[3].main]
@@ -268,10 +272,10 @@ def test_that_note_goes_by_the_smallest_group(n_controls, noted):
 def test_too_little_data_is_refused(data):
     y, X, rows = data["rest"], data["X"], np.arange(360)
     with pytest.raises(DataError, match=r"too few rows where t=True .* three samples has 4"):
-        DCalATE(y, rows < 12, X).fit(calibration="coef")
+        DCalATE(y, rows < 12, X).fit(calibration="coef", n_folds=3)
     with pytest.raises(DataError, match=r"10 unpenalised coefficients, but only 8 rows"):
-        DCalPLM(y[:24], data["d"][:24], X[:24]).fit(calibration="coef", penalty=0)
+        DCalPLM(y[:24], data["d"][:24], X[:24]).fit(calibration="coef", n_folds=3, penalty=0)
     with pytest.warns(DCalWarning), pytest.raises(DataError, match="too few clusters"):
-        DCalPLM(y, data["d"], X, cluster=rows % 4).fit(calibration="coef")
+        DCalPLM(y, data["d"], X, cluster=rows % 4).fit(calibration="coef", n_folds=3)
     with pytest.raises(DataError, match="constant in one of the three samples"):
-        DCalPLM(y, np.where(rows < 2, rows + 1, 0), X).fit(calibration="coef")
+        DCalPLM(y, np.where(rows < 2, rows + 1, 0), X).fit(calibration="coef", n_folds=3)

@@ -241,7 +241,7 @@ def test_hdcbps_solves_the_balance_equations_of_the_selected_controls():
 def test_hdcbps_warns_and_comes_nearest_when_balance_is_out_of_reach():
     y, t, X = sample(n=100, p=25, strength=2)
     model = DCalATE(y, t, X, estimand="means")
-    with pytest.warns(CalibrationWarning, match="not converged"):
+    with pytest.warns(CalibrationWarning, match="infeasible, and the nearest balance.*plugin"):
         results = model.fit(method="hdcbps", penalty=0.001, l1_ratio=0.01, **PLAIN)
     assert results.selected["y | t=1"].sum() == 25
     odds = cp.Variable(t.sum(), nonneg=True)
