@@ -20,16 +20,18 @@ from dcalreg.design import (
 )
 from dcalreg.errors import InfluenceWarning, OptionError, warn
 from dcalreg.estimators.options import Calibration, FitOptions, Target
+from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.models import options as check
 from dcalreg.models.compatibility import ModelTraits, check_compatible
 from dcalreg.models.covariance import choose_covariance
 from dcalreg.models.fitting.describe import describe
-from dcalreg.models.fitting.run import Estimator, Run
+from dcalreg.models.fitting.run import Estimator, Fitted, Run
 from dcalreg.models.fitting.splitting import plan_splits
 from dcalreg.models.variables import sort_learners
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.results.build import Observed, build_record
+from dcalreg.results.record import Record
 from dcalreg.results.results import DCalResults
 
 
@@ -209,7 +211,7 @@ class Model(ABC):
         plan = plan_splits(design, rule.clusters, options, self._penalises(options), lasso)
         with Workers(n_jobs, progress) as workers:
             run = Run(design, self._arms, traits, options, rule.clusters, plan, workers)
-            fitted = run.fit(self._features, self._estimator(options, traits))
+            fitted = self._run(run)
         for caution in fitted.cautions:
             warn(caution.message, caution.category)
         penalised = self._penalises(options) and lasso
@@ -225,7 +227,13 @@ class Model(ABC):
             arms=self._arms,
             observed=Observed(variables, design.weights, fitted.folds, explained),
         )
-        return DCalResults(record, self)
+        return DCalResults(self._completed(record, fitted, rule), self)
+
+    def _run(self, run: Run) -> Fitted:
+        return run.fit(self._features, self._estimator(run.options, run.traits))
+
+    def _completed(self, record: Record, fitted: Fitted, rule: CovarianceRule) -> Record:
+        return record
 
     @classmethod
     def _from_design(cls, design: Design, options: dict[str, Any]) -> Self:

@@ -29,7 +29,8 @@ def describe(
     notes = [*fitted.notes, *(caution.message for caution in fitted.cautions)]
     unsplit = [plan.unsplit for plan in fitted.plans]
     if any(unsplit):
-        where = "" if all(unsplit) else f" in {sum(unsplit)} of the {len(unsplit)} groups"
+        parts = "cells" if design.panel else "groups"
+        where = "" if all(unsplit) else f" in {sum(unsplit)} of the {len(unsplit)} {parts}"
         notes.insert(0, f"The controls are few{where}, so the fits use all rows, without folds.")
     elif penalised and fitted.plans[0].n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
