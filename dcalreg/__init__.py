@@ -25,6 +25,7 @@ from dcalreg.errors import (
     WeakInstrumentWarning,
 )
 from dcalreg.models.choose import DCal
+from dcalreg.models.did.model import DCalDiD
 from dcalreg.models.discrete import DCalATE, DCalLATE
 from dcalreg.models.linear import DCalPLIV, DCalPLM
 from dcalreg.results.load import load
@@ -37,6 +38,7 @@ __all__ = [
     "ConvergenceWarning",
     "DCal",
     "DCalATE",
+    "DCalDiD",
     "DCalLATE",
     "DCalPLIV",
     "DCalPLM",

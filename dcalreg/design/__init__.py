@@ -3,14 +3,17 @@
 from dcalreg.design.alignment import align_clusters, align_rows
 from dcalreg.design.from_arrays import design_from_arrays
 from dcalreg.design.from_formula import caller_context, design_from_formula
-from dcalreg.design.record import Columns, Design, Factor
+from dcalreg.design.record import Cell, Columns, Design, Factor, Panel, Timing
 from dcalreg.design.roles import Roles
 
 __all__ = [
+    "Cell",
     "Columns",
     "Design",
     "Factor",
+    "Panel",
     "Roles",
+    "Timing",
     "align_clusters",
     "align_rows",
     "caller_context",

@@ -1,6 +1,7 @@
 """From a plan to a design: the steps that formulas and arrays share."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,9 @@ from dcalreg.design.matrices.effects import read_effects, read_outcome
 from dcalreg.design.matrices.main_effects import MainEffects
 from dcalreg.design.matrices.screening import screen
 from dcalreg.design.messages import Notes, quote
+from dcalreg.design.panels.adoption import read_adoption
+from dcalreg.design.panels.cells import lay_out
+from dcalreg.design.panels.two_way import staggered_notes
 from dcalreg.design.record import Design, Factor
 from dcalreg.design.roles import Roles
 from dcalreg.errors import DataError
@@ -25,10 +29,19 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
     table, options = scope.table, plan.options
     variables = {key: list(filter(None, map(scope.variable, v))) for key, v in options.items()}
     weights = next(iter(variables["weights"]), None)
+    panel = None
+    if roles.timing is not None:
+        unit = next(iter(variables["unit"]), None)
+        adoption = read_adoption(plan, scope, variables["time"][0], unit, notes)
+        treated = scope.add_array("treated", adoption.name, adoption.treated)
+        plan = replace(plan, treatments=[(treated,)], causes={treated})
     gaps = scope.gaps(plan.atoms())
     if (matrix := plan.sparse_controls) is not None:
         gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
     kept, drops = choose_rows(table.selected, gaps, variables, roles.missing, notes)
+    n_complete = int(kept.sum())
+    if roles.timing is not None:
+        panel, kept = lay_out(adoption, kept, roles.timing, notes)
     source_index = None if table.index is None else table.index.copy(deep=True)
     index = pd.RangeIndex(table.n_rows) if source_index is None else source_index
     index = index if kept.all() else index[kept]
@@ -36,13 +49,16 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
     def factors(option: str) -> tuple[Factor, ...]:
         return tuple(as_factor(variable.take(kept), option) for variable in variables[option])
 
-    clusters, absorbed, groups = factors("cluster"), factors("absorb"), factors("by")
+    clusters = factors("cluster") or factors("unit")
+    absorbed, groups = factors("absorb"), factors("by")
     evaluate = Evaluator(scope, kept, index, notes)
     outcome = read_outcome(evaluate(plan.outcome), notes)
     mains = MainEffects(plan, evaluate, absorbed)
     treatments, arms, instruments, instrument_arms = read_effects(mains, roles.baseline, discrete)
     for cluster in clusters:
         check_not_arms(cluster, arms, instrument_arms)
+    if instruments is None:
+        notes.extend(staggered_notes(treatments, absorbed))
     controls, control_names, always = build_controls(plan, evaluate)
     design = Design(
         outcome_name=plan.outcome.name,
@@ -69,6 +85,8 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
         n_singletons=drops[2],
         is_reordered=table.is_reordered,
         is_product=all(map(mains.is_product, plan.instruments or plan.treatments)),
+        panel=panel,
+        n_outside_cells=n_complete - len(index),
     )
     return screen(design, notes)
 

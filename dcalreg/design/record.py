@@ -26,6 +26,52 @@ class Factor:
 
 
 @dataclass(frozen=True)
+class Timing:
+    """The options of `DCalDiD` that say what is compared with what."""
+
+    comparison: str = "never"
+    anticipation: int = 0
+    base_period: str = "varying"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One cohort in one period, against a base period. All three are positions among the periods.
+
+    In a panel, ``rows`` and ``base_rows`` are the same units' in the two periods, and ``arms`` is
+    1 for the cohort and 0 for its comparison. In cross-sections, ``rows`` covers both periods, and
+    ``arms`` is 0 and 1 for the cohort in the period and the base, and 2 and 3 for its comparison.
+    """
+
+    cohort: int
+    period: int
+    base: int
+    rows: IntArray
+    base_rows: IntArray | None
+    arms: IntArray
+
+    @property
+    def in_cohort(self) -> BoolArray:
+        return self.arms < 2 if self.base_rows is None else self.arms == 1
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The layout of a difference in differences. Repeated cross-sections have no units.
+
+    ``cohorts`` has each row's first treated period, which lies beyond ``periods`` for never.
+    """
+
+    time: str
+    unit: str | None
+    timing: Timing
+    periods: tuple[str, ...]
+    cohorts: IntArray
+    units: IntArray | None
+    cells: tuple[Cell, ...]
+
+
+@dataclass(frozen=True)
 class Design:
     """Complete, finite rows for every role. No array shares memory with the caller's data.
 
@@ -58,6 +104,8 @@ class Design:
         Whether ``subset`` listed its rows in another order than the data's, which is the one used.
     is_product
         Whether the instruments, or else the treatments, are products of controls or fixed effects.
+    panel, n_outside_cells
+        The cells of a difference in differences, and how many complete rows none of them uses.
     """
 
     outcome_name: str
@@ -84,7 +132,9 @@ class Design:
     n_singletons: int = 0
     is_reordered: bool = False
     is_product: bool = False
+    panel: Panel | None = None
+    n_outside_cells: int = 0
 
     @property
     def n_dropped(self) -> int:
-        return self.n_missing + self.n_zero_weight + self.n_singletons
+        return self.n_missing + self.n_zero_weight + self.n_singletons + self.n_outside_cells

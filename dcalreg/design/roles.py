@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dcalreg.design.record import Timing
 from dcalreg.errors import OptionError
 
 
@@ -22,6 +23,9 @@ class Roles:
     by: Any = None
     missing: str = "drop"
     subset: Any = None
+    time: Any = None
+    unit: Any = None
+    timing: Timing | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.missing, str) or self.missing not in ("drop", "raise"):
@@ -35,7 +39,7 @@ class Roles:
             split_option(getattr(self, option), option)
 
 
-MOST_COLUMNS = {"cluster": 2, "absorb": None, "weights": 1, "by": 1}
+MOST_COLUMNS = {"cluster": 2, "absorb": None, "weights": 1, "by": 1, "time": 1, "unit": 1}
 
 
 def always_items(always: Any) -> list[Any]:

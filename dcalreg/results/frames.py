@@ -17,6 +17,11 @@ def by_effect(record: Record, values: FloatArray) -> pd.Series:
 def by_row(record: Record, member: str) -> pd.DataFrame:
     """The influence values, residuals, fits or weights, under the caller's index."""
     rows = record.require_rows(member)
+    if rows.cells is not None and member != "influence":
+        if member in ("resid", "fittedvalues"):
+            raise record.lacks(f"{member}, since each cell has its own fits. See nuisance")
+        cells = {name: by_row(record.of_cell(name), member) for name in rows.cells}
+        return pd.concat(cells, names=["cell"])
     if member == "influence":
         columns = dict(zip(record.effects.names, rows.influence.T, strict=True))
     elif member in ("resid", "fittedvalues"):

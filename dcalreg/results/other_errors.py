@@ -29,6 +29,11 @@ def with_other_errors(
     align: Aligner | None,
 ) -> Record:
     """``align`` reads clusters as the model would; without it they must match the rows in use."""
+    if record.did is not None:
+        raise OptionError(
+            "Each cell of DCalDiD has its own folds and corrections, so other errors need a new "
+            "fit. Pass cluster= to the model, or cov_type= to fit()."
+        )
     scores, rows = record.require_scores("get_robustcov_results()"), record.require_rows("")
     cov_type, described = spelled_cov_type(cov_type), record.description
     refit = f"Use model.fit(cov_type={cov_type!r})."

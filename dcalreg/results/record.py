@@ -1,6 +1,6 @@
 """Everything that a result holds. `save` writes exactly this, field by field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -20,6 +20,7 @@ from dcalreg.estimators.output import (
 from dcalreg.inference.distribution import Distribution
 from dcalreg.inference.first_stage import InstrumentEffects
 from dcalreg.results.description import Description
+from dcalreg.results.did.record import CellRows, Staggered
 
 
 class UnavailableError(OptionError, AttributeError):
@@ -67,6 +68,7 @@ class Rows:
     propensity: dict[str, FloatArray]
     arms: Factor | None
     scores: Scores | None = None
+    cells: dict[str, CellRows] | None = None
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,8 @@ class Record:
         Why ``bias_scales`` is empty, if it is.
     specification
         The shift that a flexible fit would bring to each effect, if that was checked.
+    did
+        The cells and averages of a difference in differences.
     """
 
     description: Description
@@ -96,9 +100,15 @@ class Record:
     sizes: tuple[EffectiveSize, ...]
     rows: Rows | None
     specification: Distribution | None = None
+    did: Staggered | None = None
 
     def require_rows(self, member: str) -> Rows:
         """The values by row, or an error that names the member which needed them."""
+        if self.rows is None and self.did is not None and self.did.shown != "overall":
+            raise UnavailableError(
+                f"{member} needs the values by row, which aggregate() does not keep. Use the "
+                "result of fit()."
+            )
         if self.rows is None:
             raise UnavailableError(
                 f"{member} needs the values by row, which remove_data() dropped. Fit again."
@@ -112,6 +122,14 @@ class Record:
                 f"{member} needs values that dcalreg 0.1 did not save with its results. Fit again."
             )
         return scores
+
+    def of_cell(self, name: str) -> "Record":
+        """With the values by row of one cell of a difference in differences."""
+        rows = self.require_rows("")
+        cell = (rows.cells or {})[name]
+        columns = cell.nuisance, cell.weights, cell.propensity
+        own = Rows(rows.index[cell.rows], rows.influence[cell.rows], *columns, cell.arms)
+        return replace(self, rows=own)
 
     def lacks(self, what: str) -> UnavailableError:
         """The error for something that this model and method do not produce."""

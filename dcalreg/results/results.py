@@ -13,6 +13,7 @@ from dcalreg.errors import FewClustersWarning, OptionError, warn
 from dcalreg.inference.covariance import repair_note
 from dcalreg.inference.distribution import check_alpha
 from dcalreg.results import frames
+from dcalreg.results.did import views
 from dcalreg.results.estimates import EffectEstimates
 from dcalreg.results.influential import most_influential
 from dcalreg.results.other_errors import with_other_errors
@@ -23,6 +24,7 @@ from dcalreg.results.tables import for_stargazer
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from statsmodels.iolib.summary import Summary
+    from statsmodels.stats.contrast import ContrastResults
 
     from dcalreg.results.sensitivity import Sensitivity
 
@@ -167,7 +169,8 @@ class DCalResults(EffectEstimates):
         """Each row's calibrated weight in its own arm, without any sampling weight.
 
         In the linear models, its calibrated residual. A DataFrame if the effects need different
-        weights, and otherwise a Series.
+        weights, and otherwise a Series. For `DCalDiD`, here and in `nuisance`, an outer level says
+        which cell.
         """
         frame = frames.by_row(self._record, "weights")
         return frame.iloc[:, 0] if frame.shape[1] == 1 else frame
@@ -256,6 +259,82 @@ class DCalResults(EffectEstimates):
         if form.joint.repaired:
             warn(repair_note("the reduced form"), FewClustersWarning)
         return anderson_rubin_set(form.joint, alpha)
+
+    def aggregate(
+        self, by: str = "overall", *, window: tuple[int, int] | None = None
+    ) -> DCalResults:
+        """Other averages of the cells of a `DCalDiD` fit. Cohorts count by their size.
+
+        Parameters
+        ----------
+        by : str
+            "overall"; "event", by the periods since first treated; "cohort", over each cohort's
+            treated periods; "time", over the cohorts treated by each period; or "cell".
+        window : (int, int), optional
+            The first and last event time to keep, for "event" and "cell".
+
+        Returns
+        -------
+        DCalResults
+            With tests, joint bands and tables, but no values by row. An average that rests on one
+            treated cluster has no standard error, and is given only in a warning.
+        """
+        return DCalResults(views.aggregated(self._record, by, window))
+
+    def pretrend_test(
+        self, by: str = "cell", *, window: tuple[int, int] | None = None
+    ) -> ContrastResults:
+        """Test that the effects of a `DCalDiD` fit are zero before treatment and anticipation.
+
+        Parameters
+        ----------
+        by : str
+            "cell" tests every cohort in every such period. "event" tests their averages by event
+            time, which suits small cohorts better.
+        window : (int, int), optional
+            The first and last event time to test.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            As from `wald_test`.
+        """
+        return views.pretrend_test(self._record, by, window)
+
+    def plot_event_study(
+        self,
+        ax: Axes | None = None,
+        *,
+        window: tuple[int, int] | None = None,
+        alpha: float = 0.05,
+        joint: bool = True,
+    ) -> Axes:
+        """The effects of a `DCalDiD` fit by event time, with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, a new figure.
+        window : (int, int), optional
+            The first and last event time to show. By default all, or those that
+            ``aggregate("event")`` kept.
+        alpha : float
+            One minus the confidence level.
+        joint : bool
+            Add the band that covers all the effects shown at once.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        from dcalreg.results.plots.event_study import plot_event_study
+
+        shown = views.require_did(self._record, "plot_event_study()").shown
+        events = (
+            self if shown == "event" and window is None else self.aggregate("event", window=window)
+        )
+        pointwise, band = (events.conf_int(alpha, joint=each).to_numpy() for each in (False, joint))
+        return plot_event_study(events._record, ax, alpha, pointwise, band if joint else None)
 
     def sensitivity(
         self,
@@ -410,7 +489,7 @@ class DCalResults(EffectEstimates):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         subject : str, optional
-            Which fit to show, if there are several. By default, the first.
+            Which fit to show; for `DCalDiD`, which cell. By default, the first.
 
         Returns
         -------
@@ -430,7 +509,7 @@ class DCalResults(EffectEstimates):
         ax : matplotlib.axes.Axes, optional
             Where to draw. By default, a new figure.
         subject : str, optional
-            Which column of `weights` to show, if there are several. By default, the first.
+            Which column of `weights` to show; for `DCalDiD`, which cell. By default, the first.
 
         Returns
         -------

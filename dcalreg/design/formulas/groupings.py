@@ -17,7 +17,7 @@ from dcalreg.errors import DataError
 
 
 def option_atoms(roles: Roles, scope: Scope) -> dict[str, list[Atom]]:
-    """The columns of ``cluster``, ``absorb``, ``weights`` and ``by``."""
+    """The columns of ``cluster``, ``absorb``, ``weights``, ``by``, ``time`` and ``unit``."""
     found: dict[str, list[Atom]] = {option: [] for option in MOST_COLUMNS}
     for option, atoms in found.items():
         parts = split_option(getattr(roles, option), option)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +21,8 @@ _BINS = 40
 def plot_overlap(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     """See `DCalResults.plot_overlap`."""
     rows = record.require_rows("plot_overlap()")
+    if rows.cells is not None:
+        return _for_cell(plot_overlap, record, list(rows.cells), ax, subject)
     if not rows.propensity:
         raise record.lacks("fitted propensity")
     subject = choose(list(rows.propensity), subject, "subject")
@@ -52,6 +55,8 @@ def plot_overlap(record: Record, ax: Axes | None, subject: str | None) -> Axes:
 def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     """See `DCalResults.plot_weights`."""
     rows = record.require_rows("plot_weights()")
+    if rows.cells is not None:
+        return _for_cell(plot_weights, record, list(rows.cells), ax, subject)
     if not rows.weights:
         raise record.lacks("weights")
     columns = rows.weights if rows.arms is not None else _residuals(rows)
@@ -73,6 +78,15 @@ def plot_weights(record: Record, ax: Axes | None, subject: str | None) -> Axes:
     else:
         ax.set_xlabel(literal("Weight" if len(rows.weights) == 1 else f"Weight ({subject})"))
     ax.set_ylabel("Rows (log scale)")
+    return ax
+
+
+def _for_cell(
+    plot: Callable[..., Axes], record: Record, cells: list[str], ax: Axes | None, wanted: str | None
+) -> Axes:
+    cell = choose(cells, wanted, "subject")
+    ax = plot(record.of_cell(cell), ax, None)
+    ax.set_title(literal(cell))
     return ax
 
 

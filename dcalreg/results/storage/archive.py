@@ -130,6 +130,10 @@ def _check_shapes(record: Record) -> None:
     n, k, p = record.nobs, len(record.effects.names), len(record.description.controls)
     expected: list[tuple[Any, tuple[int, ...]]] = []
     stages = [d for form in record.instrument_effects for d in (form.joint, *form.first_stages)]
+    for table in record.did.aggregations.values() if record.did else ():
+        stages += filter(None, (table.effects, table.specification))
+        shape = table.effects.params.shape
+        expected += [(x, shape) for x in (table.events, table.support, table.cohorts)]
     for estimates in (record.effects, *record.bias_scales, *stages):
         size = len(estimates.names)
         expected += [(estimates.params, (size,)), (estimates.covariance, (size, size))]
@@ -138,6 +142,9 @@ def _check_shapes(record: Record) -> None:
     if (rows := record.rows) is not None:
         columns = [*rows.nuisance.values(), *rows.weights.values(), *rows.propensity.values()]
         expected += [(rows.influence, (n, k)), *((x, (n,)) for x in (rows.index, *columns))]
+        for cell in (rows.cells or {}).values():
+            columns = [*cell.nuisance.values(), *cell.weights.values(), *cell.propensity.values()]
+            expected += [(x, cell.rows.shape) for x in (cell.arms.codes, *columns)]
         if (scores := rows.scores) is not None:
             codes = [factor.codes for factor in scores.clusters]
             by_row = (scores.outcome, scores.residuals, *scores.absorbed, *codes)

@@ -11,6 +11,7 @@ from dcalreg.errors import OptionError
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.inference.first_stage import strengths
 from dcalreg.results import frames
+from dcalreg.results.did import summary as did_summary
 from dcalreg.results.record import Record
 from dcalreg.results.summary import method_names
 from dcalreg.results.summary.escaping import shorten
@@ -37,17 +38,17 @@ def summarise(
         raise OptionError(
             f"The first argument of summary() is alpha. To name the outcome, use yname={alpha!r}."
         )
-    record = _renamed(record, yname, xname)
+    notes, record = _notes(record), _renamed(record, yname, xname)
     tables = [_facts(record, title), _effects(record, alpha)]
-    if slim:
-        return Report(tables, _notes(record))
+    if slim or (record.did and record.did.shown != "overall"):
+        return Report(tables, notes)
     if record.instrument_effects:
         tables.append(_first_stage(record))
     if record.sizes:
         tables.append(_sizes(record))
     if record.programs:
         tables.append(_calibration(record.programs))
-    return Report(tables, _notes(record))
+    return Report(tables, notes)
 
 
 def _renamed(record: Record, yname: str | None, xname: Sequence[str] | None) -> Record:
@@ -76,7 +77,8 @@ def _facts(record: Record, title: str | None) -> Table:
     method = (
         "Double Calibration" if described.method == "dcal" else method_names.method_name(described)
     )
-    default = f"{method}: {method_names.estimand_phrase(described)}"
+    what = did_summary.title(record.did) if record.did else method_names.estimand_phrase(described)
+    default = f"{method}: {what}"
     return Table([], rows, aligns="llll", title=default if title is None else str(title))
 
 
@@ -94,6 +96,7 @@ def _model_facts(record: Record) -> _Facts:
         ("Treatment:", _listing(described.treatments)),
         ("Baseline:", described.levels[0] if described.levels else ""),
         ("Instrument:", _listing(excluded)),
+        *(did_summary.facts(record.did) if record.did else ()),
         ("By:", described.by or ""),
         ("Controls:", f"{len(described.controls)}{always}"),
         *(("Fixed effects:", f"{name} ({levels})") for name, levels in described.absorbed),
@@ -200,6 +203,8 @@ def _notes(record: Record) -> list[str]:
     described, notes = record.description, []
     if described.formula:
         notes.append(f"Formula: {shorten(' '.join(described.formula.split()), 300)}")
+    if record.did:
+        notes += did_summary.notes(record, record.did)
     if record.balance and described.controls:
         before = np.max([np.abs(entry.before) for entry in record.balance])
         after = np.max([np.abs(entry.after) for entry in record.balance])

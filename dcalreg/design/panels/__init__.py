@@ -1,0 +1,1 @@
+"""Who is treated when, and which rows a difference in differences compares."""

@@ -1,0 +1,1 @@
+"""A difference in differences as an average of effects on the treated."""

@@ -1,0 +1,1 @@
+"""What the results of a difference in differences have besides the rest."""
