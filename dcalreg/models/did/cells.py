@@ -11,6 +11,7 @@ from dcalreg.design import Cell, Design, Factor
 from dcalreg.design.record import Columns
 from dcalreg.errors import DataError, OptionError
 from dcalreg.estimators.did.aggregation import contrast
+from dcalreg.estimators.did.selection import cell_effects
 from dcalreg.estimators.did.small_cohort import effect_on_few
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Fit
@@ -61,10 +62,10 @@ def fit_cell(run: Run, features: Features, cell: Cell, learners: Mapping[str, An
         if in_few_clusters:
             clustered = replace(setting.features, clusters=tuple(f.codes for f in clusters))
             setting = replace(setting, features=clustered)
+        variables = model._assignment(options, "treatment_learner"), model._outcome(options)
         if is_small:
-            adoption = model._assignment(options, "treatment_learner")
-            return effect_on_few(setting, model._arms, adoption, model._outcome(options))
-        return model._estimator(options, model._traits)(setting, rows)
+            return effect_on_few(setting, model._arms, *variables)
+        return cell_effects(setting, model._arms, *variables, estimand)
 
     fitted = replace(
         run,

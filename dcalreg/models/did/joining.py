@@ -15,12 +15,14 @@ from dcalreg.estimators.did.aggregation import (
     cell_name,
     on_all_rows,
 )
+from dcalreg.estimators.imbalance import _MUCH
 from dcalreg.estimators.output import Estimates, Fit, Specification
 from dcalreg.estimators.setting import Caution
 from dcalreg.models.fitting import checks
 from dcalreg.models.fitting.run import Fitted
 
 _NAMED = 3
+_IMBALANCE = "Controls that predict the outcome are still unbalanced"
 
 
 @dataclass(frozen=True)
@@ -80,10 +82,7 @@ def join_cells(
         residuals=noise / np.where(reach > 0, reach, 1.0),
         specification=specification,
     )
-    cautions = [
-        [c for c in part.cautions if c.category is not CalibrationWarning] for part in parts
-    ]
-    notes = [[Caution(n, cause=n.lstrip("0123456789,")) for n in part.notes] for part in parts]
+    cautions, notes = _sort_findings(parts, shares)
     return FittedCells(
         joined,
         [plan for part in parts for plan in part.plans],
@@ -95,6 +94,22 @@ def join_cells(
         effects,
         shifts,
     )
+
+
+def _sort_findings(
+    parts: list[Fitted], shares: FloatArray
+) -> tuple[list[list[Caution]], list[list[Caution]]]:
+    """Each cell's warnings and notes. Unmet programs are reported for all cells together."""
+    # Among many cells some are unbalanced by chance, which is only a note if it averages out.
+    gaps = np.array([[each.after for each in part.fit.balance] for part in parts])
+    averages_out = np.abs(np.tensordot(shares, gaps, 1)).max(initial=0.0) <= _MUCH
+    cautions, notes = [], []
+    for part in parts:
+        found = [each for each in part.cautions if each.category is not CalibrationWarning]
+        slight = [each for each in found if averages_out and each.message.startswith(_IMBALANCE)]
+        cautions.append([each for each in found if each not in slight])
+        notes.append([Caution(n, cause=n.lstrip("0123456789,")) for n in part.notes] + slight)
+    return cautions, notes
 
 
 def _one_for_each_cause(names: list[str], by_cell: list[list[Caution]]) -> list[Caution]:
