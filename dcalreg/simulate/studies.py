@@ -10,6 +10,7 @@ import dcalreg
 from dcalreg.simulate import scoring, tables
 from dcalreg.simulate.cell import Cell
 from dcalreg.simulate.designs.ordinary import ORDINARY
+from dcalreg.simulate.did import did_experiments
 from dcalreg.simulate.least_squares import least_squares
 from dcalreg.simulate.runner import Experiment
 from dcalreg.simulate.scoring import ModelFit
@@ -172,5 +173,6 @@ STUDIES = {
     "ordinary": Study(
         "Surveys, panels and registers, beside OLS or 2SLS", _ordinary, tables.ordinary_tables
     ),
+    "did": Study("Difference in differences, in panels and cross-sections", did_experiments),
     "features": Study("Clusters, weights and other features, beside naive analyses", _features),
 }
