@@ -108,7 +108,7 @@ class DCalDiD(Model):
     ) -> None:
         given = zip(_ROLES, (time, unit, always, cluster, weights, missing, subset), strict=True)
         roles = _roles(Timing(comparison, anticipation, base_period), dict(given))
-        self._adopt(design_from_arrays(y, cohort, X, None, roles, discrete=True), link=link)
+        self._adopt(design_from_arrays(y, cohort, X, None, roles, discrete=True), X, link=link)
 
     @classmethod
     def from_formula(
@@ -132,7 +132,7 @@ class DCalDiD(Model):
         roles = _roles(timing, {name: options[name] for name in _ROLES if name in options})
         context = caller_context(eval_env)
         design = design_from_formula(formula, data, roles, context=context, discrete=True)
-        return cls._from_design(design, {"link": options.get("link", "auto")})
+        return cls._from_design(design, {"link": options.get("link", "auto")}, data)
 
     def _configure(self, design: Design, *, link: Any, **_: Any) -> None:
         check_choice("link", link, get_args(PropensityLink))
@@ -202,7 +202,7 @@ class DCalDiD(Model):
         if hasattr(learner, "fit"):
             return learner
         cohorts = {cell.cohort for cell in self._panel.cells}
-        if len(cohorts) > 1 or self._panel.units is None or np.isscalar(learner):
+        if len(cohorts) > 1 or self._panel.units is None:
             raise OptionError(
                 f"Each cell needs its own fits, so {option} must be an estimator. An array of "
                 "predictions is taken only in a panel with one cohort."
