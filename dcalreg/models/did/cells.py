@@ -37,6 +37,7 @@ def fit_cell(run: Run, features: Features, cell: Cell, learners: Mapping[str, An
     model = DCalATE._from_design(
         design, {"estimand": estimand, "family": "gaussian", "link": run.traits.link}
     )
+    _check_not_marked(model._features, design.control_names, cell)
     own = {k: v[cell.rows] if isinstance(v, np.ndarray) else v for k, v in learners.items()}
     options, plan, notes = replace(run.options, learners=own), run.plan, []
     if plan.labels is not None:
@@ -112,6 +113,18 @@ def _cell_design(design: Design, features: Features, cell: Cell) -> Design:
 def _on_rows(factor: Factor, rows: IntArray) -> Factor:
     present, codes = np.unique(factor.codes[rows], return_inverse=True)
     return Factor(factor.name, codes, tuple(factor.levels[code] for code in present))
+
+
+def _check_not_marked(features: Features, names: tuple[str, ...], cell: Cell) -> None:
+    """Long data often carry a dummy of the treated group, which '.' then picks up."""
+    centred = cell.in_cohort - features.mass @ cell.in_cohort
+    centred /= np.sqrt(features.mass @ centred**2)
+    correlations = features.matrix.transpose_times(features.mass * centred)[1:]
+    for j in np.flatnonzero(np.abs(correlations) > 1 - 1e-9):
+        raise DataError(
+            f"The control {names[j]!r} marks the cohort, so that no comparison unit is like it. "
+            "Leave it out: differences remove what is fixed within a group."
+        )
 
 
 def _check_small(options: FitOptions, cell: Cell, features: Features, fewest: int) -> None:

@@ -50,7 +50,7 @@ def join_cells(
 
     def labelled(field: str, key: str) -> tuple:
         return tuple(
-            replace(item, **{key: f"{getattr(item, key)}, {name}"})
+            replace(item, **{key: getattr(item, key) + f", {name}" * (len(names) > 1)})
             for fit, name in zip(fits, names, strict=True)
             for item in getattr(fit, field)
         )
