@@ -64,10 +64,8 @@ class Aggregator:
     def __init__(self, panel: Panel, weights: FloatArray) -> None:
         n = weights.size
         adopters, self._cohort_of = np.unique([c.cohort for c in panel.cells], return_inverse=True)
-        # A unit counts once, however many of its periods were seen.
-        mass = weights if panel.units is None else weights / np.bincount(panel.units)[panel.units]
-        rows = np.flatnonzero(np.isin(panel.cohorts, adopters))
-        entries = mass[rows], (rows, np.searchsorted(adopters, panel.cohorts[rows]))
+        rows = np.concatenate([_counted_rows(panel, cohort) for cohort in adopters])
+        entries = weights[rows], (rows, np.searchsorted(adopters, panel.cohorts[rows]))
         self._members = sparse.csc_array(entries, shape=(n, adopters.size))
         self._sizes = self._members.sum(axis=0) / n
 
@@ -98,6 +96,16 @@ class Aggregator:
         # The sizes are estimates too. A common factor cancels, so their terms need no centring.
         for row, mean in zip(shares, params, strict=True):
             yield np.bincount(self._cohort_of, row * (cells - mean)) / self._sizes
+
+
+def _counted_rows(panel: Panel, cohort: int) -> IntArray:
+    """A cohort's rows or, in a panel, the base row of each unit that is also seen treated."""
+    if panel.units is None:
+        return np.flatnonzero(panel.cohorts == cohort)
+    cells = [cell for cell in panel.cells if cell.cohort == cohort]
+    cells = [cell for cell in cells if cell.period >= cohort] or cells
+    rows = np.concatenate([np.asarray(cell.base_rows)[cell.in_cohort] for cell in cells])
+    return rows[np.unique(panel.units[rows], return_index=True)[1]]
 
 
 def contrast(estimates: Estimates, signs: FloatArray, corrected: bool) -> Estimates:

@@ -53,7 +53,7 @@ def with_cells(
         cells = [[panel.cells[j] for j in average.cells] for average in wanted]
         return Aggregation(
             summed.apply(aggregator.estimates(wanted, effects, groups)),
-            shifts and summed.apply(aggregator.estimates(wanted, shifts, groups)),
+            summed.apply(aggregator.estimates(wanted, shifts, groups)) if shifts else None,
             np.array([max(cell.period - cell.cohort for cell in own) for own in cells]),
             np.array([support(average) for average in wanted]),
             np.array([own[0].cohort for own in cells]),

@@ -23,8 +23,9 @@ if TYPE_CHECKING:
 
 # With fewer clusters on one side of a comparison, 95% intervals cover under 90%.
 FEW = 10
-# A Wald test keeps about its size with this many clusters for each restriction.
-_CLUSTERS_PER_RESTRICTION = 8
+# A statistic that is too large by this many standard deviations makes a 5% test about a 9% one.
+_MOST_EXCESS = 0.3
+_FEWER = 'Test fewer estimates, as in pretrend_test("event", window=(-2, -1)).'
 
 
 def require_did(record: Record, member: str) -> Staggered:
@@ -104,15 +105,15 @@ def pretrends(did: Staggered, by: str, window: Any) -> tuple[Distribution, str |
         )
     # The cells of a cohort share its few clusters; event times pool the cohorts.
     pools = table.cohorts[before] if by == "cell" else np.zeros(before.sum(), dtype=int)
-    each = table.support[before] / np.bincount(pools)[pools]
+    counts, support = np.bincount(pools)[pools], table.support[before]
+    # By so much each restriction raises the mean of Hotelling's statistic over the chi-squared's.
+    excess = (counts + 2) / np.maximum(support - counts - 2, 1)
     doubt = None
-    if each.min() < _CLUSTERS_PER_RESTRICTION:
-        j = int(each.argmin())
-        remedy = 'Use by="event", with' if by == "cell" else "Use"
+    if excess.sum() > _MOST_EXCESS * np.sqrt(2 * excess.size):
+        j = int(excess.argmax())
         doubt = (
-            f"The pre-trend test rejects too often here: {np.bincount(pools)[pools[j]]} of its "
-            f"restrictions rest on as few as {table.support[before][j]} treated or comparison "
-            f"clusters. {remedy} a short window, such as window=(-3, -1)."
+            f"The pre-trend test rejects too often here: {counts[j]} of its restrictions rest on "
+            f"as few as {support[j]} treated or comparison clusters. {_FEWER}"
         )
     return _part(table.effects, before), doubt
 
@@ -124,8 +125,7 @@ def pretrend_test(record: Record, by: str, window: Any) -> ContrastResults:
     if np.isnan(wald_statistic(effects.params, effects.covariance)):
         raise OptionError(
             f"The {len(effects.names)} pre-treatment estimates cannot be tested together, because "
-            'their covariance is singular, as it is with cohorts of a few units. Use by="event" '
-            "and a short window, such as window=(-3, -1)."
+            f"their covariance is singular, as it is with cohorts of a few units. {_FEWER}"
         )
     if doubt:
         warn(doubt, FewClustersWarning)

@@ -47,5 +47,5 @@ def plot_event_study(
     ax.set_xlabel("Periods since first treated")
     ax.set_ylabel(literal(f"Effect on {record.description.outcome}"))
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.0), "ncols": 4}
-    legend(ax, list(keys.values()), list(keys), **above)
+    legend(ax, list(keys.values()), list(keys), handlelength=1.5, columnspacing=1.2, **above)
     return ax

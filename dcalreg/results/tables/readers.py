@@ -44,15 +44,18 @@ def _read(result: Any) -> Column:
 
 def _from_dcalreg(result: DCalResults) -> Column:
     described, effects = result._record.description, result._record.effects
+    did = result._record.did
+    # Differences remove the effects of units and periods, as absorbing them does.
+    removed = (did.unit, did.time) if did else tuple(name for name, _ in described.absorbed)
     return Column(
         outcome=described.outcome,
         method=method_names.method_name(described),
-        estimand=method_names.estimand_name(described),
+        estimand=method_names.estimand_name(described) + (" (DiD)" if did else ""),
         estimates=estimates_frame(effects.names, effects.params, effects.errors, effects.pvalues),
         interval=result.conf_int,
         nobs=result.nobs,
         n_controls=len(described.controls),
         cov_type=error_label(result.cov_type),
         clusters=tuple(levels for _, levels in described.clusters),
-        fixed_effects=tuple(name for name, _ in described.absorbed),
+        fixed_effects=tuple(filter(None, removed)),
     )
