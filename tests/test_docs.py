@@ -34,6 +34,7 @@ def test_a_pages_code_prints_the_numbers_that_it_shows(page):
     [
         ("pension.py", ["DCalATE", "DCalPLM", "DCalLATE", "Takes part"], []),
         ("lalonde.py", ["1794***", "(671)"], ["lalonde.png"]),
+        ("castle_doctrine.py", ["Two-way FE", "Calibrated", "event[0]"], ["castle.png"]),
         ("union_panel.py", ["Worker fixed effects", "545"], []),
     ],
 )
