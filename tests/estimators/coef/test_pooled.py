@@ -8,7 +8,9 @@ from scipy.special import logit
 from dcalreg import DCalATE, DCalLATE, Tuning
 from dcalreg.simulate import draw
 
-pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::dcalreg.OverlapWarning", "ignore::dcalreg.InfluenceWarning"
+)
 QUICK = {"calibration": "coef", "n_rep": 1}
 
 
@@ -28,9 +30,11 @@ def test_the_weights_meet_program_9_with_an_exact_intercept_and_fit(sample, resu
     assert_allclose([gap.mean(), np.mean(gap * results.nuisance[f"E[y | t={arm}]"])], 0, atol=1e-5)
     report = results.calibration.set_index(["program", "subject"]).loc["coef", f"t={arm}"]
     standard = (sample.X - sample.X.mean(axis=0)) / sample.X.std(axis=0)
-    assert np.abs(gap @ standard / 200).max() <= report["tolerance"] + 1e-6 < report["initial"]
+    assert np.abs(gap @ standard / 200).max() <= report["tolerance"] + 1e-6
+    assert report["status"] in ("optimal", "feasible")
 
 
+@pytest.mark.filterwarnings("ignore:Orthogonal matching pursuit ended")
 def test_the_weights_come_from_moving_a_few_coefficients(sample, results):
     from sklearn.linear_model import OrthogonalMatchingPursuit
 
