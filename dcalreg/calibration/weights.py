@@ -70,7 +70,8 @@ def calibrate_weights(
         blocks.append(_Tests(products, means, np.maximum(scale, 1e-3), np.zeros(means.size, bool)))
     blocks += _vector_tests(corrections, features.mass, rows, target_mass)
     rows_each = rows.size / design_effect / (_ROWS_FOR_FULL_PRICE * controls.shape[1])
-    if fits is not None and tuning.distance == "chi2" and rows_each < 1:
+    # For the effect on the treated, a lower price only added bias.
+    if fits is not None and tuning.distance == "chi2" and rows_each < 1 and target.all():
         price = tuning.imbalance_price
         # An outcome's shrinkage fades as 1 / n, so its price does not grow with n.
         for fit, worth in zip(
