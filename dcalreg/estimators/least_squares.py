@@ -37,8 +37,10 @@ class LeastSquares:
     span
         The columns of the features whose coefficients saw all rows: the local and the unpenalised
         ones or, if there are few, all. None if only cross-fitting was used.
-    unsplit
+    spans_all
         Whether the controls are so few that the span has them all.
+    pools
+        Whether the arms share their outcome fits, and least squares on the controls that they keep.
     n_removed, n_charged
         How many local coefficients have left the features; and how many those and the span have,
         besides the unpenalised ones.
@@ -51,16 +53,17 @@ class LeastSquares:
     within: Within | None = None
     local: Span | None = None
     span: Span | None = None
-    unsplit: bool = False
+    spans_all: bool = False
+    pools: bool = False
     n_removed: int = 0
     n_charged: int = 0
     n_absorbed: int = 0
 
     def spanning(self, features: Features) -> "LeastSquares":
         """With the span of these features, if any of them are fitted on all rows."""
-        if not (self.unsplit or features.local.any()):
+        if not (self.spans_all or features.local.any()):
             return replace(self, n_charged=self.n_removed)
-        span = features.span_of(features.local | features.free | self.unsplit)
+        span = features.span_of(features.local | features.free | self.spans_all)
         return replace(self, span=span, n_charged=self.n_removed + span.rank - features.n_free)
 
     def take_out(self, vectors: FloatArray) -> FloatArray:

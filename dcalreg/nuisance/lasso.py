@@ -100,7 +100,8 @@ def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple
     roots = []
     for members in folds.test():
         rows = np.flatnonzero(members)
-        block, response = problem.matrix.take_rows(rows), problem.response[rows]
+        block = problem.matrix if members.all() else problem.matrix.take_rows(rows)
+        response = problem.response[rows]
         moments = np.empty((p + 1, p + 1))
         moments[:p, :p] = block.gram(weights[rows], np.arange(p))
         moments[p, :p] = moments[:p, p] = block.transpose_times(weights[rows] * response)

@@ -11,7 +11,7 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
-from dcalreg import DCal, FewClustersWarning
+from dcalreg import DCal, DCalPLM, FewClustersWarning
 
 CONTROLS = "x0 + x1 + x2"
 
@@ -173,3 +173,18 @@ def test_predictions_stand_in_for_the_learner_that_made_them(frame):
     squares = (frame.y - fits["E[y | t=0]"])[untreated] ** 2
     expected = np.sqrt(np.average(squares, weights=frame.w[untreated]))
     assert learned.nuisance_loss["loss"]["y | t=0"] == pytest.approx(expected)
+
+
+def test_a_product_of_controls_is_a_two_by_two_difference(frame):
+    data = frame.assign(group=frame.firm % 2, post=(frame.year > 15) * 1)
+    ours = DCal.from_formula("d ~ group:post | group + post", data).fit()
+    peer = smf.ols("d ~ group * post", data).fit(cov_type="HC1")
+    assert_allclose(ours.params, peer.params["group:post"], atol=0.02 * peer.bse["group:post"])
+    assert_allclose(ours.bse, peer.bse["group:post"], rtol=0.01)
+
+
+def test_a_subset_is_the_same_as_a_smaller_frame(frame):
+    rows = frame.year > 8
+    ours = DCalPLM(frame.y, frame.d, frame[["x0", "x2"]], subset=rows).fit()
+    smaller = DCalPLM(frame.y[rows], frame.d[rows], frame.loc[rows, ["x0", "x2"]]).fit()
+    assert str(ours.summary()) == str(smaller.summary())

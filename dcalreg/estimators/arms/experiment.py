@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.arm import Arm, ArmMeans
 from dcalreg.estimators.arms.sharing import (
     PooledRegression,
+    kept_span,
     varies_in_every_arm,
 )
 from dcalreg.estimators.flexible.stacking import initial_predictions
@@ -61,6 +63,8 @@ def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) 
     initial = initial_fits(
         experiment, initial_predictions(setting, initial_regressions(experiment))
     )
+    if setting.least_squares.pools and not setting.least_squares.spans_all:
+        span = kept_span(features, [*initial.propensities, *chain(*initial.outcomes)])
     fits = np.array([[fit.mean for fit in outcomes] for outcomes in initial.outcomes])
     observed = np.stack([outcome.values for outcome in experiment.outcomes])
     residuals = observed - _in_own_arm(fits, codes)

@@ -14,7 +14,10 @@ from dcalreg._typing import FloatArray, IntArray
 from dcalreg.estimators.arms.arm import Arm
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.crossfit import Prediction, Regression
+from dcalreg.nuisance.features import Features
 from dcalreg.solvers.span import Span
+
+_MOSTLY = 0.5
 
 
 def varies_in_every_arm(values: FloatArray, codes: IntArray) -> bool:
@@ -25,9 +28,10 @@ def varies_in_every_arm(values: FloatArray, codes: IntArray) -> bool:
 def lasso_fits(
     setting: Setting, regressions: Sequence[Regression], share: bool = False
 ) -> list[Prediction]:
-    """Fit the regressions. Arms share where least squares has a span, or if ``share`` says so."""
+    """Fit the regressions. Arms share where the setting or ``share`` says so."""
     by_variable: dict[str, list[Regression]] = {}
-    for each in regressions if share or setting.least_squares.span is not None else ():
+    share |= setting.least_squares.pools or setting.least_squares.span is not None
+    for each in regressions if share else ():
         if each.variable is not None and each.learner is None:
             by_variable.setdefault(each.variable, []).append(each)
     pooled = {}
@@ -55,6 +59,13 @@ def lasso_fits(
         selected = np.maximum(fit.selected, shared.selected)
         done[fit.regression.name] = replace(fit, selected=selected, drift=fit.drift + shared.drift)
     return [done[each.name] for each in regressions]
+
+
+def kept_span(features: Features, fits: Sequence[Prediction]) -> Span:
+    """The controls that any lasso mostly keeps, where there are too many to take them all."""
+    shares = np.max([fit.selected for fit in fits if fit.selected is not None], axis=0)
+    kept = np.r_[shares >= _MOSTLY, True][features.control]
+    return features.span_of(kept | features.free | features.local)
 
 
 class PooledRegression:

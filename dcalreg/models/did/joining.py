@@ -16,6 +16,7 @@ from dcalreg.estimators.did.aggregation import (
     on_all_rows,
 )
 from dcalreg.estimators.imbalance import _MUCH
+from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Estimates, Fit, Specification
 from dcalreg.estimators.setting import Caution
 from dcalreg.models.fitting import checks
@@ -36,7 +37,7 @@ class FittedCells(Fitted):
 
 
 def join_cells(
-    panel: Panel, parts: list[Fitted], aggregator: Aggregator, overall: Average
+    panel: Panel, parts: list[Fitted], aggregator: Aggregator, overall: Average, options: FitOptions
 ) -> FittedCells:
     fits, names = [part.fit for part in parts], [cell_name(panel, cell) for cell in panel.cells]
     shares = aggregator.shares(overall)
@@ -87,7 +88,7 @@ def join_cells(
         joined,
         [plan for part in parts for plan in part.plans],
         np.zeros((panel.cohorts.size, 1), dtype=np.intp),
-        _one_for_each_cause(names, cautions) + checks.unmet_programs(joined),
+        _one_for_each_cause(names, cautions) + checks.unmet_programs(joined, options),
         [note.message for note in _one_for_each_cause(names, notes)],
         fits,
         aggregator,

@@ -195,7 +195,9 @@ class DCalDiD(Model):
             except (DataError, OptionError) as error:
                 raise type(error)(f"In the cell {cell_name(panel, cell)}: {error}") from None
         (overall,) = averages(panel, "overall", self._names[0])
-        return join_cells(panel, parts, Aggregator(panel, self._features.weights), overall)
+        return join_cells(
+            panel, parts, Aggregator(panel, self._features.weights), overall, run.options
+        )
 
     def _learner(self, option: str, learner: Any) -> Any:
         """An estimator as it is; predictions on the rows in use."""

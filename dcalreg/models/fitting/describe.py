@@ -31,7 +31,7 @@ def describe(
     if any(unsplit):
         parts = "cells" if design.panel else "groups"
         where = "" if all(unsplit) else f" in {sum(unsplit)} of the {len(unsplit)} {parts}"
-        notes.insert(0, f"The controls are few{where}, so the fits use all rows, without folds.")
+        notes.insert(0, f"The controls are few{where}, so the lassos use all rows, without folds.")
     elif penalised and fitted.plans[0].n_folds == 1:
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
     if arms and options.rotates and _is_too_wide_for_thirds(design):

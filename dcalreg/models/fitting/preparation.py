@@ -18,8 +18,9 @@ from dcalreg.solvers.within import Within
 
 # With this many rows, and clusters, for each control, a fit hardly follows its own rows' noise.
 _UNITS_PER_CONTROL = 5
-# Arms divide the rows among them.
+# Arms divide the rows among them, but with fewer can still learn what they have in common.
 _ROWS_PER_CONTROL_IN_ARMS = 10
+_ROWS_PER_POOLED_CONTROL = 3
 _LARGEST_DENSE_REST = 2**25
 
 
@@ -90,10 +91,15 @@ def prepare(
         if plan.n_folds > 1 or penalised:
             notes.append(f"Some controls are nested in {name!r}, so the folds split its groups.")
 
-    if penalised and _may_go_unsplit(options) and _has_few_controls(features, fitted, plan, traits):
-        plan = replace(plan, n_folds=1, unsplit=True)
+    if penalised and _may_go_unsplit(options):
+        rows, clusters_each = _units_per_control(features, fitted, plan)
+        enough = _UNITS_PER_CONTROL if traits.linear else _ROWS_PER_CONTROL_IN_ARMS
+        if rows >= enough and clusters_each >= _UNITS_PER_CONTROL:
+            plan = replace(plan, n_folds=1, unsplit=True)
+        pools = not traits.linear and min(rows, clusters_each) >= _ROWS_PER_POOLED_CONTROL
+        fitted = replace(fitted, spans_all=plan.unsplit, pools=pools)
     features = with_weak_directions(features)
-    fitted = replace(fitted, unsplit=plan.unsplit).spanning(features)
+    fitted = fitted.spanning(features)
     return Prepared(
         features, fitted, with_repeats(plan, options, features) if penalised else plan, notes
     )
@@ -140,17 +146,15 @@ def _may_go_unsplit(options: FitOptions) -> bool:
     )
 
 
-def _has_few_controls(
-    features: Features, fitted: LeastSquares, plan: SplitPlan, traits: ModelTraits
-) -> bool:
-    """Among clusters, a control counts by the share of its variance that lies between them."""
-    counted = ~features.local & ~features.derived
-    rows_each = _UNITS_PER_CONTROL if traits.linear else _ROWS_PER_CONTROL_IN_ARMS
-    if rows_each * counted.sum() > fitted.n_spare:
-        return False
-    for codes in features.clusters if plan.spread is None else ():
-        totals = np.bincount(codes, features.mass)
-        between = squared_totals(features.matrix, features.mass / np.sqrt(totals[codes]), codes)
-        if _UNITS_PER_CONTROL * between[counted].sum() > totals.size:
-            return False
-    return True
+def _units_per_control(
+    features: Features, fitted: LeastSquares, plan: SplitPlan
+) -> tuple[float, float]:
+    """Rows and clusters. Among clusters, a control counts by its share of variance between them."""
+    counted, clusters_each = ~features.local & ~features.derived, np.inf
+    rows_each = fitted.n_spare / counted.sum() if counted.any() else np.inf
+    if plan.spread is None and rows_each >= _ROWS_PER_POOLED_CONTROL:
+        for codes in features.clusters:
+            totals = np.bincount(codes, features.mass)
+            between = squared_totals(features.matrix, features.mass / np.sqrt(totals[codes]), codes)
+            clusters_each = min(clusters_each, totals.size / max(between[counted].sum(), 1e-9))
+    return float(rows_each), float(clusters_each)

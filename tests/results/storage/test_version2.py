@@ -1,0 +1,45 @@
+"""Files in format version 2 must load for good."""
+
+import json
+import zipfile
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import dcalreg
+
+FOLDER = Path(__file__).parent / "version2"
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+
+
+def test_a_stack_with_its_rows():
+    results = dcalreg.load(FOLDER / "auto.dcal")
+    assert_allclose(results.nuisance_loss[["loss", "share"]], EXPECTED["losses"])
+    assert_allclose(results.most_influential(2), EXPECTED["influential"])
+
+
+def test_groups_with_their_own_errors_and_checks():
+    results = dcalreg.load(FOLDER / "pliv.dcal")
+    assert_allclose(results.summary_frame(), EXPECTED["pliv"])
+    assert_allclose(results.specification, EXPECTED["specification"])
+    assert_allclose(results.get_robustcov_results("HC1").first_stage, EXPECTED["unclustered"])
+
+
+def test_a_difference_in_differences():
+    events = dcalreg.load(FOLDER / "did.dcal").aggregate("event")
+    assert_allclose(events.summary_frame(), EXPECTED["events"])
+
+
+@pytest.mark.parametrize("name", ["auto.dcal", "pliv.dcal", "did.dcal"])
+def test_what_is_written_as_version_2_has_not_changed(name, tmp_path):
+    """If a record gains or loses a field, raise the format version and keep reading this one."""
+
+    def contents(path):
+        with zipfile.ZipFile(path) as archive:
+            return [json.loads(archive.read(part)) for part in ("manifest.json", "result.json")]
+
+    dcalreg.load(FOLDER / name).save(tmp_path / name)
+    (manifest, written), (_, kept) = contents(tmp_path / name), contents(FOLDER / name)
+    assert manifest["version"] == 2
+    assert written == kept
