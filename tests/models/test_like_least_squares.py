@@ -183,3 +183,15 @@ def test_repeats_follow_the_clusters_and_not_the_rows():
     data = pd.DataFrame(rng.normal(size=(40, 22))).add_prefix("x").loc[np.arange(1200) % 40]
     summary = DCal.from_formula("x0 ~ x1 | .", data, cluster=data.index.to_numpy()).fit().summary()
     assert "10 repeats" in str(summary)
+
+
+def test_a_rare_dummy_leaves_the_reported_fits_in_the_users_units():
+    rng = np.random.default_rng(11)
+    X = np.column_stack([rng.normal(size=300), np.arange(300) < 4])
+    y, t, _ = confounded("plm", X[:, 0] + 3 * X[:, 1], rng)
+    results = DCalPLM(y + 100, t, X).fit()
+    design = np.column_stack([np.ones(300), X])
+    for name, values in (("y", y + 100), ("t", t)):
+        expected = design @ np.linalg.lstsq(design, values)[0]
+        np.testing.assert_allclose(results.nuisance[f"E[{name}]"], expected, atol=0.15)
+    np.testing.assert_allclose(results.balance_table()["before"], np.corrcoef(t, X.T)[0, 1:])

@@ -65,7 +65,7 @@ def fit_independent(
         raise ReproducedError(names)
     instruments = [v.name for v in system.regressors if v.name not in treatments]
     if not instruments:
-        return estimator(setting, system)
+        return _as_observed(setting, estimator(setting, system), pairs)
 
     exogenous = [v.name for v in system.regressors if v.name in treatments]
     n_needed = len(treatments) - len(exogenous)
@@ -93,7 +93,25 @@ def fit_independent(
             f"Left out instruments that the others, the controls or the fixed effects reproduce: "
             f"{listed}."
         )
-    return fit
+    return _as_observed(setting, fit, pairs)
+
+
+def _as_observed(
+    setting: Setting, fit: Fit, pairs: dict[str, tuple[FloatArray, FloatArray]]
+) -> Fit:
+    """Local columns are controls, so the reported fits get their part back, and the raw balance."""
+    if setting.least_squares.within is not None or not setting.least_squares.n_removed:
+        return fit
+    controls, nuisance, balance = setting.controls, dict(fit.nuisance), []
+    for name, (observed, within) in pairs.items():
+        for column in {f"E[{name}]", f"E[{name}] calibrated"} & nuisance.keys():
+            nuisance[column] = nuisance[column] + (observed - within)
+    for each in fit.balance:
+        centred = pairs[each.subject][0] - controls.mass @ pairs[each.subject][0]
+        terms = controls.mass * centred / np.sqrt(controls.mass @ centred**2)
+        balance.append(replace(each, before=controls.matrix.transpose_times(terms)[1:]))
+    propensity = {name: nuisance[f"E[{name}]"] for name in fit.propensity}
+    return replace(fit, nuisance=nuisance, propensity=propensity, balance=tuple(balance))
 
 
 def separation(setting: Setting, system: LinearSystem) -> FloatArray | None:
