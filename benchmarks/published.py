@@ -67,6 +67,9 @@ def folder_cases(folder: Path) -> Iterator[Case]:
     yield "Growth, PLM", DCal.from_formula("Outcome ~ gdpsh465 | .", growth), -0.050, 0.016
     colonies = pd.read_csv(folder / "ajr.csv")
     yield "Settler mortality, PLIV", DCal.from_formula(MORTALITY, colonies), 0.845, 0.270
+    cars, rivals = pd.read_csv(folder / "blp.csv.gz"), " + ".join(f"z{j}" for j in range(1, 11))
+    demand = f"y ~ [price ~ {rivals}] | hpwt + air + mpd + space"
+    yield "Automobiles, PLIV", DCal.from_formula(demand, cars, cluster="firm_id"), -0.136, 0.047
 
 
 def main() -> None:

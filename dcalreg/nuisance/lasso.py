@@ -10,7 +10,7 @@ from scipy import special
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.nuisance.folds import Folds
 from dcalreg.solvers.losses import squared_loss
-from dcalreg.solvers.matrix import DenseMatrix, sum_variances
+from dcalreg.solvers.matrix import DenseMatrix, Matrix, squared_totals
 from dcalreg.solvers.newton import Solution
 from dcalreg.solvers.path import ElasticNet
 
@@ -170,11 +170,11 @@ def _self_tuned(
     for _ in range(100):
         score = weights * np.sqrt(n_rows) * problem.derivatives(index)[1]
         if rule == "plugin":
-            noise = sum_variances(problem.matrix, score, clusters)
+            noise = _score_variances(problem.matrix, score, clusters)
         else:
             noise = np.full(coef.size, score @ score)
             if clusters:
-                both = (sum_variances(problem.matrix, score, each) for each in (clusters, ()))
+                both = (_score_variances(problem.matrix, score, each) for each in (clusters, ()))
                 together, alone = (variances[penalised].sum() for variances in both)
                 noise *= together / max(alone, 1e-300)
         previous, loadings = loadings, np.sqrt(np.maximum(noise, 1e-10)) * penalised
@@ -183,6 +183,16 @@ def _self_tuned(
         if np.abs(loadings - previous).max() <= 1e-6 * loadings.max():
             break
     return solution, float(quantile * loadings[penalised].mean())
+
+
+def _score_variances(matrix: Matrix, score: FloatArray, clusters: Sequence[IntArray]) -> FloatArray:
+    variances = matrix.squares(score**2)
+    for codes in clusters:
+        # Centred, since few clusters' totals are mostly signal, which would keep the fit empty.
+        count = np.count_nonzero(np.bincount(codes, np.abs(score)))
+        signal = matrix.transpose_times(score) ** 2 / count
+        variances = np.maximum(variances, squared_totals(matrix, score, codes) - signal)
+    return variances
 
 
 def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:

@@ -11,7 +11,7 @@ from dcalreg import DCal
 from dcalreg.simulate import Sample
 from dcalreg.simulate.least_squares import least_squares
 
-# Set this to a few thousand for a long run.
+# Set this to 1000 or so for a long run.
 DRAWS = int(os.environ.get("DCALREG_DRAWS", "60"))
 
 

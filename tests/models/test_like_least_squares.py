@@ -195,3 +195,11 @@ def test_a_rare_dummy_leaves_the_reported_fits_in_the_users_units():
         expected = design @ np.linalg.lstsq(design, values)[0]
         np.testing.assert_allclose(results.nuisance[f"E[{name}]"], expected, atol=0.15)
     np.testing.assert_allclose(results.balance_table()["before"], np.corrcoef(t, X.T)[0, 1:])
+
+
+def test_the_plugin_penalty_finds_strong_controls_among_few_clusters():
+    rng = np.random.default_rng(12)
+    X = rng.normal(size=(300, 70))
+    y, t, _ = confounded("plm", X[:, :4].sum(axis=1), rng)
+    results = DCalPLM(y, t, X, cluster=np.arange(300) % 30).fit(penalty="plugin", n_rep=1)
+    assert results.selected["t"].loc[["x1", "x2", "x3", "x4"]].min() == 1

@@ -187,4 +187,4 @@ def test_a_subset_is_the_same_as_a_smaller_frame(frame):
     rows = frame.year > 8
     ours = DCalPLM(frame.y, frame.d, frame[["x0", "x2"]], subset=rows).fit()
     smaller = DCalPLM(frame.y[rows], frame.d[rows], frame.loc[rows, ["x0", "x2"]]).fit()
-    assert str(ours.summary()) == str(smaller.summary())
+    assert list(map(str, ours.summary().tables)) == list(map(str, smaller.summary().tables))

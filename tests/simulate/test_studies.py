@@ -31,7 +31,7 @@ def test_a_study_runs(name):
     assert summarize(draws)["rmse"].notna().all()
 
 
-@pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning")
+@pytest.mark.filterwarnings("ignore::dcalreg.OverlapWarning", "ignore::dcalreg.InfluenceWarning")
 def test_one_fit_gives_the_mean_and_the_contrast():
     cell = Cell("sparse_or", 200, 20)
     draws = run(cell, {"dcal": {"estimand": "means", "target": "sample"}}, draws=1)
