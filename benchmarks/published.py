@@ -3,8 +3,8 @@
     python benchmarks/published.py [FOLDER]
 
 Three data sets come from PyPI packages. The others are used if FOLDER holds them:
-sipp1991.csv.gz and penn_jae.csv.gz, as CSV from github.com/VC2015/DMLonGitHub, and growth.csv and
-ajr.csv, which are GrowthData and AJR from the R package hdm.
+sipp1991.csv.gz and penn_jae.csv.gz, as CSV from github.com/VC2015/DMLonGitHub, and growth.csv,
+ajr.csv and blp.csv.gz, which are GrowthData, AJR and BLP from the R package hdm.
 """
 
 import sys
