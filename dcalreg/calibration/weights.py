@@ -12,12 +12,6 @@ from dcalreg.calibration.tuning import Tuning
 from dcalreg.nuisance.features import CONSTANT, Features
 from dcalreg.solvers.matrix import Matrix, side_by_side
 
-# With fewer rows in an arm for each control, most of the largest imbalances are chance, and
-# removing them only spreads the weights. The price then falls in proportion, down to this share.
-_ROWS_FOR_FULL_PRICE = 2
-_LEAST_PRICE = 0.2
-_OUTCOME_FIT_WORTH = 8.0
-
 
 @dataclass(frozen=True)
 class _Tests:
@@ -39,7 +33,6 @@ def calibrate_weights(
     slopes: Sequence[FloatArray] = (),
     corrections: Sequence[FloatArray] = (),
     curvature: Curvature | None = None,
-    fits: tuple[FloatArray, FloatArray] | None = None,
     design_effect: float = 1.0,
     tuning: Tuning,
     solver: Solver,
@@ -48,8 +41,6 @@ def calibrate_weights(
 
     ``target`` is 1 on the target rows and 0 elsewhere. The test functions are the controls, their
     products with each of ``slopes``, the outcome ``corrections``, and the curvature's functions.
-    Where controls are many, each is worth less, and ``fits`` make up for the lassos' shrinkage:
-    they are the propensity's index and the outcome's fit.
     Clusters multiply the estimate's variance by ``design_effect``, which makes rows count for less.
     """
     mass = features.mass / (features.mass @ target)
@@ -69,17 +60,6 @@ def calibrate_weights(
         products = controls.scale_rows(slope[rows])
         blocks.append(_Tests(products, means, np.maximum(scale, 1e-3), np.zeros(means.size, bool)))
     blocks += _vector_tests(corrections, features.mass, rows, target_mass)
-    rows_each = rows.size / design_effect / (_ROWS_FOR_FULL_PRICE * controls.shape[1])
-    # For the effect on the treated, a lower price only added bias.
-    if fits is not None and tuning.distance == "chi2" and rows_each < 1 and target.all():
-        price = tuning.imbalance_price
-        # An outcome's shrinkage fades as 1 / n, so its price does not grow with n.
-        for fit, worth in zip(
-            fits, (price * n_target / 2, _OUTCOME_FIT_WORTH * price), strict=True
-        ):
-            tests = _vector_tests([fit], features.mass, rows, target_mass)
-            blocks += [replace(each, give=1 / np.sqrt(worth)) for each in tests]
-        tuning = replace(tuning, imbalance_price=price * max(rows_each, _LEAST_PRICE))
     if curvature is not None:
         k = len(curvature.functions)
         give = 1 / np.sqrt(tuning.curvature_price * n_target * curvature.signals.max())

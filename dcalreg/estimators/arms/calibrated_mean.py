@@ -46,7 +46,6 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
         ],
         corrections=corrections + [fit.mean for fit in arm.outcomes if fit.candidates],
         curvature=curvature,
-        fits=(arm.link.index(np.minimum(arm.chance, 1 - 1e-6)), arm.outcomes[0].mean),
         design_effect=arm.design_effect,
         tuning=options.tuning,
         solver=options.solver,

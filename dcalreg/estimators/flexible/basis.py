@@ -84,6 +84,7 @@ def _residuals(setting: Setting, response: Response) -> Residuals:
         response.weights * slope,
         setting.features.clusters,
         setting.least_squares.take_out,
+        setting.least_squares.n_spare / slope.size,
     )
 
 

@@ -126,15 +126,15 @@ def _search(
     if not positions.size:
         return [], positions
     features, n, rows = setting.features, residual.size, None
-    residuals = Residuals(
-        residual, features.weights, features.clusters, setting.least_squares.take_out
-    )
+    fitted = setting.least_squares
+    kept = fitted.n_spare / n
+    residuals = Residuals(residual, features.weights, features.clusters, fitted.take_out, kept)
     if n > _SEARCHED_ROWS:
         # Fixed effects cannot be taken out of a sample of rows, which only costs the search power.
         count = max(_SEARCHED_ROWS, int(_SEARCHED_SHARE * n))
         rows = np.sort(np.random.default_rng(0).choice(n, count, replace=False))
         clusters = [codes[rows] for codes in features.clusters]
-        residuals = Residuals(residual[rows], features.weights[rows], clusters, np.asarray)
+        residuals = Residuals(residual[rows], features.weights[rows], clusters, np.asarray, kept)
         arms = None if arms is None else arms[rows]
     controls = control_values(setting, positions, rows)
     terms = search_terms(Inputs(controls, arms), Knots(controls, _EFFORT.knots), residuals, _EFFORT)

@@ -37,13 +37,15 @@ class Effort:
 class Residuals:
     """A fit's working residuals and their weights, with what it has already been through.
 
-    ``take_out`` removes any fixed effects from columns of shape (k, n).
+    ``take_out`` removes any fixed effects from columns of shape (k, n), which leaves the share
+    ``kept`` of the noise.
     """
 
     values: FloatArray
     weights: FloatArray
     clusters: Sequence[IntArray]
     take_out: Callable[[FloatArray], FloatArray]
+    kept: float = 1.0
 
 
 def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Effort) -> list[Term]:
@@ -77,7 +79,7 @@ def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Eff
         sizes = np.linalg.norm(columns, axis=1)
         columns -= columns @ basis.T @ basis
         columns /= np.maximum(sizes, 1e-300)[:, None]
-        chosen, added, left = _forward(columns, left, residuals.clusters, most - len(found))
+        chosen, added, left = _forward(columns, left, residuals, most - len(found))
         found += [tried[j] for j in chosen]
         basis = np.vstack([basis, added])
         if not chosen and all(visits.get(term) for term in _parts(found)):
@@ -155,8 +157,17 @@ def _tidy(term: Term) -> Term:
     return tuple(sorted([*steps, *(factor for factor in term if factor.kind != STEP)]))
 
 
+def _noise(terms: FloatArray, clusters: Sequence[IntArray]) -> float:
+    """The variance of a sum. Clusters' totals are centred, or few could never show a signal."""
+    variances = [float(terms @ terms)]
+    for codes in clusters:
+        totals = np.bincount(codes, terms)[np.bincount(codes) > 0]
+        variances.append(totals.size * float(totals.var(ddof=min(totals.size - 1, 1))))
+    return max(variances)
+
+
 def _forward(
-    columns: FloatArray, left: FloatArray, clusters: Sequence[IntArray], room: int
+    columns: FloatArray, left: FloatArray, residuals: Residuals, room: int
 ) -> tuple[list[int], FloatArray, FloatArray]:
     """Take the best column while it stands out. Returns those taken, orthonormal, and the rest."""
     gram, pulls = columns @ columns.T, columns @ left
@@ -176,8 +187,7 @@ def _forward(
         pull = direction @ left
         # Before the term is fitted, so that a few rows alone can never make it stand out.
         terms = direction * left
-        noise = max([terms @ terms, *(np.sum(np.bincount(c, terms) ** 2) for c in clusters)])
-        if pull**2 < _STANDS_OUT**2 * noise:
+        if pull**2 * residuals.kept < _STANDS_OUT**2 * _noise(terms, residuals.clusters):
             continue
         floor = max(floor, _SHARE_OF_BEST * gains[best]) if not chosen else floor
         loading = (gram[best] - loadings[:, best] @ loadings) / np.sqrt(sizes[best])

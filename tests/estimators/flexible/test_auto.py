@@ -149,3 +149,11 @@ def test_a_missing_openmp_library_gets_its_remedy(data, monkeypatch):
     monkeypatch.setattr("builtins.__import__", without_openmp)
     with pytest.raises(dcalreg.SolverError, match="brew install libomp"):
         model(data).fit(learner="auto")
+
+
+def test_absorbing_pairs_does_not_make_noise_look_like_terms():
+    rng = np.random.default_rng(3)
+    X, pair = np.exp(0.5 * rng.normal(size=(300, 40))), np.arange(300) // 2
+    for y, t in rng.normal(size=(3, 2, 300)):
+        results = dcalreg.DCalPLM(y, t, X, absorb=pair).fit(learner="auto", n_rep=1)
+        assert results.nuisance_loss["loss"].groupby("fit").agg(np.ptp).max() < 1e-9
