@@ -73,5 +73,8 @@ def test_copies_of_the_rows_of_a_cluster_add_nothing(seed):
     case.roles.setdefault("cluster", "unit")
     once, warned = fitted(case)
     copied, _ = fitted(case, case.data.loc[case.data.index.repeat(4)])
-    gaps, ratios = np.abs(copied.params - once.params) / once.bse, copied.bse / once.bse
-    assert warned or (gaps.max() < 1.5 and ratios.min() > 0.7 and ratios.max() < 1.4)
+    gaps = np.abs(copied.params - once.params) / once.bse
+    # Copies may spare a fit some shrinkage, but cannot beat the dummy regression on the originals.
+    with np.errstate(invalid="ignore"):
+        least = np.fmin(once.bse, [error for _, error in case.dummy_regressions()])
+    assert warned or (gaps.max() < 1.5 and copied.bse.between(0.7 * least, 1.4 * once.bse).all())
