@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dcalreg.design.formulas.evaluation import Evaluator
 from dcalreg.design.formulas.groupings import as_factor
@@ -36,8 +37,10 @@ def assemble(plan: Plan, scope: Scope, roles: Roles, discrete: bool | None, note
         treated = scope.add_array("treated", adoption.name, adoption.treated)
         plan = replace(plan, treatments=[(treated,)], causes={treated})
     gaps = scope.gaps(plan.atoms())
-    if (matrix := plan.sparse_controls) is not None:
-        gaps = itertools.chain(gaps, [("X", np.unique(matrix.indices[np.isnan(matrix.data)]))])
+    given = plan.sparse_instruments
+    for name, matrix in (("X", plan.sparse_controls), ("z", given and given.values)):
+        if isinstance(matrix, sparse.csc_array):
+            gaps = itertools.chain(gaps, [(name, np.unique(matrix.indices[np.isnan(matrix.data)]))])
     kept, drops = choose_rows(table.selected, gaps, variables, roles.missing, notes)
     n_complete = int(kept.sum())
     if roles.timing is not None:

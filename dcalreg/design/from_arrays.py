@@ -14,9 +14,9 @@ from dcalreg.design.formulas.terms import Atom, Plan
 from dcalreg.design.frames.containers import as_columns, as_frame, index_of, is_frame
 from dcalreg.design.frames.rows import select_rows
 from dcalreg.design.frames.table import Table
-from dcalreg.design.limits import check_size
+from dcalreg.design.limits import FEW_INSTRUMENTS, check_size
 from dcalreg.design.messages import Notes, listing, quote
-from dcalreg.design.record import Design
+from dcalreg.design.record import Design, Instruments
 from dcalreg.design.roles import Roles, always_items
 from dcalreg.errors import DataError, OptionError
 
@@ -32,13 +32,20 @@ def design_from_arrays(
     outcome_frame = as_columns(y, "y")
     if outcome_frame.shape[1] != 1:
         raise DataError(f"y must be one column, but has shape {outcome_frame.shape}.")
-    matrix = _own_csc(X) if sparse.issparse(X) else None
+    matrix = _own_csc(X, "X") if sparse.issparse(X) else None
     table = _control_table(None if matrix is not None else X, len(outcome_frame), index_of(y))
     scope = Scope(table, {})
     if matrix is not None:
         table.check_rows(matrix, matrix.shape[0], "X")
     (outcome,) = _add_columns(scope, y, "y", "the outcome")
     treatments = _add_columns(scope, t, "t", "the treatment")
+    many = None
+    if sparse.issparse(z):
+        z = _own_csc(z, "z")
+        table.check_rows(z, z.shape[0], "z")
+        if z.shape[1] > FEW_INSTRUMENTS:
+            many = Instruments(tuple(_numbered("z", z.shape[1])), z)
+        z = None if many else z.toarray()
     instruments = [] if z is None else _add_columns(scope, z, "z", "an instrument")
     instruments = [_as_exogenous(atom, treatments, scope) for atom in instruments]
     options = option_atoms(roles, scope)
@@ -55,6 +62,7 @@ def design_from_arrays(
         always={frozenset([Atom("name", name)]) for name in always},
         options=options,
         sparse_controls=matrix,
+        sparse_instruments=many,
     )
     return assemble(plan, scope, roles, discrete, Notes())
 
@@ -80,11 +88,11 @@ def _control_table(X: Any, n_rows: int, index: pd.Index | None) -> Table:
     return Table(frame, own_index, names)
 
 
-def _own_csc(X: Any) -> sparse.csc_array:
+def _own_csc(X: Any, argument: str) -> sparse.csc_array:
     if X.dtype.kind not in "biuf":
-        raise DataError(f"X must hold real numbers, not {X.dtype}.")
+        raise DataError(f"{argument} must hold real numbers, not {X.dtype}.")
     X = X.reshape((-1, 1)) if X.ndim == 1 else X
-    check_size("X", X.shape[0], X.shape[1], 12 * X.nnz)
+    check_size(argument, X.shape[0], X.shape[1], 12 * X.nnz)
     # Floats first: repeated entries are summed, and small integers would wrap around.
     matrix = sparse.csc_array(X.astype(np.float64, copy=True))
     matrix.sum_duplicates()

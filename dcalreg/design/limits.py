@@ -20,6 +20,8 @@ MAX_BASIS = {"degree": 100, "df": 1_000, "knots": 1_000}
 # Controls are stored sparse from this many cells up, if at most this share of them is filled.
 SPARSE_MIN_CELLS = 10_000_000
 SPARSE_MAX_DENSITY = 0.1
+# Up to this many instruments are always dense, and are fitted one by one.
+FEW_INSTRUMENTS = 10
 
 
 @cache

@@ -1,7 +1,9 @@
 """What the rest of the package sees of the user's data."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -14,6 +16,18 @@ class Columns:
 
     names: tuple[str, ...]
     values: FloatArray
+
+
+@dataclass(frozen=True)
+class Instruments:
+    """Named columns too, which are stored sparse if they are many dummies."""
+
+    names: tuple[str, ...]
+    values: FloatArray | sparse.csc_array
+
+    def dense(self) -> Columns:
+        values = self.values
+        return Columns(self.names, values if isinstance(values, np.ndarray) else values.toarray())
 
 
 @dataclass(frozen=True)
@@ -112,7 +126,7 @@ class Design:
     outcome: FloatArray
     treatments: Columns
     arms: Factor | None
-    instruments: Columns | None
+    instruments: Instruments | None
     instrument_arms: Factor | None
     controls: FloatArray | sparse.csc_array
     control_names: tuple[str, ...]
@@ -134,6 +148,12 @@ class Design:
     is_product: bool = False
     panel: Panel | None = None
     n_outside_cells: int = 0
+
+    def dense_causes(self) -> Iterator[tuple[str, FloatArray]]:
+        """Each treatment and instrument by name, but for those that are stored sparse."""
+        for columns in (self.treatments, self.instruments):
+            if columns is not None and isinstance(columns.values, np.ndarray):
+                yield from zip(columns.names, columns.values.T, strict=True)
 
     @property
     def n_dropped(self) -> int:

@@ -12,6 +12,7 @@ from dcalreg.estimators.setting import Setting
 _MUCH = 0.25
 # It matters if a straight line would carry this share of the outcome's spread across the gap.
 _MATTERS = 0.1
+IMBALANCE = "imbalance"
 
 
 def check_imbalance(setting: Setting, after: Sequence[FloatArray], outcome: FloatArray) -> None:
@@ -35,4 +36,5 @@ def check_imbalance(setting: Setting, after: Sequence[FloatArray], outcome: Floa
             "always, or narrow the sample to where the rows overlap.",
             OverlapWarning,
             "poor overlap",
+            IMBALANCE,
         )

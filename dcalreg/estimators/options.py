@@ -38,6 +38,8 @@ class FitOptions:
     solver: Solver
     cov_type: str
     check_specification: bool
+    post_lasso: bool = False
+    iv_method: str | None = None
 
     @property
     def trains_learners(self) -> bool:

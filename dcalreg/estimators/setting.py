@@ -20,11 +20,12 @@ from dcalreg.nuisance.links import Link
 
 
 class Caution(NamedTuple):
-    """A warning to issue. Those that share a ``cause`` become one."""
+    """A warning to issue. Those that share a ``cause`` become one, with each ``sign`` once."""
 
     message: str
     category: type[DCalWarning] = DCalWarning
     cause: str = ""
+    sign: str = ""
 
 
 # A lasso at the end of its path leaves less than this share of an exact combination's spread.
@@ -85,12 +86,20 @@ class Setting:
         rule, l1_ratio = self.options.penalty, self.options.l1_ratio
         names = self.control_names if self.options.named_columns else None
         fitter = CrossFitter(
-            self.features, self.splits.repeats, rule, l1_ratio, self.workers, names
+            self.features,
+            self.splits.repeats,
+            rule,
+            l1_ratio,
+            self.workers,
+            names,
+            self.options.post_lasso,
         )
         return fitter.predict(regressions)
 
-    def caution(self, message: str, category: type[DCalWarning], cause: str = "") -> None:
-        self.cautions.append(Caution(message, category, cause))
+    def caution(
+        self, message: str, category: type[DCalWarning], cause: str = "", sign: str = ""
+    ) -> None:
+        self.cautions.append(Caution(message, category, cause, sign))
 
     def for_errors(self, residuals: FloatArray, regressors: FloatArray) -> FloatArray:
         """Residuals (k, n) as the covariance type wants them, given what else was fitted."""

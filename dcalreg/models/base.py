@@ -231,9 +231,7 @@ class Model(ABC):
         for caution in fitted.cautions:
             warn(caution.message, caution.category)
         penalised = self._penalises(options) and lasso
-        variables = {design.outcome_name: design.outcome}
-        for columns in filter(None, (design.treatments, design.instruments)):
-            variables |= dict(zip(columns.names, columns.values.T, strict=True))
+        variables = {design.outcome_name: design.outcome, **dict(design.dense_causes())}
         explained = any(caution.category is InfluenceWarning for caution in fitted.cautions)
         record = build_record(
             fit=fitted.fit,

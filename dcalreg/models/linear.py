@@ -44,7 +44,7 @@ class _LinearModel(Model):
                 f"{name} is linear in the outcome, so it has no family={family!r}. Leave it out, "
                 "or use DCalATE."
             )
-        binary = len(regressors.names) == 1 and has_two_values(regressors.values)
+        binary = len(regressors.names) == 1 and has_two_values(np.asarray(regressors.values))
         if link in ("logit", "probit") and (design.absorbed or not binary):
             raise OptionError(
                 f"link={link!r} needs a single binary "
@@ -107,7 +107,8 @@ class _LinearModel(Model):
         outcome = Columns((design.outcome_name,), design.outcome[:, None])
         outcomes = self._variables(outcome, IDENTITY.name, "outcome_learner", options)
         regressors = design.instruments or design.treatments
-        right = self._variables(regressors, traits.link, traits.learners[-1], options)
+        columns = design.instruments.dense() if design.instruments else design.treatments
+        right = self._variables(columns, traits.link, traits.learners[-1], options)
         if design.instruments is not None:
             endogenous = [name not in regressors.names for name in design.treatments.names]
             names = tuple(name for name in design.treatments.names if name not in regressors.names)

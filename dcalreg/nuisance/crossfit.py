@@ -11,7 +11,7 @@ from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds, Split
-from dcalreg.nuisance.lasso import PenaltyRule, fit_folds
+from dcalreg.nuisance.lasso import PenaltyRule, fit_folds, refit_folds
 from dcalreg.nuisance.learners import predict_fold, prepare_learner
 from dcalreg.nuisance.links import Link
 from dcalreg.solvers.matrix import side_by_side
@@ -103,7 +103,7 @@ class LassoFit:
 class CrossFitter:
     """Fits regressions on the same controls and the same splits.
 
-    With ``names``, outside learners get a data frame.
+    With ``names``, outside learners get a data frame. ``refit`` makes each lasso a post-lasso.
     """
 
     features: Features
@@ -112,6 +112,7 @@ class CrossFitter:
     l1_ratio: float
     workers: Workers
     names: tuple[str, ...] | None = None
+    refit: bool = False
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         """Each row's prediction is the mean over the splits of fits that never saw that row."""
@@ -128,7 +129,8 @@ class CrossFitter:
             return []
         if regression.learner is None:
             return [
-                (fit_lasso, regression, split, self.rule, self.l1_ratio) for split in self.splits
+                (fit_lasso, regression, split, self.rule, self.l1_ratio, self.refit)
+                for split in self.splits
             ]
         response, option = regression.link.rescaled(regression.response), regression.option
         learner = prepare_learner(regression.learner, option, response, self.features, self.names)
@@ -163,7 +165,12 @@ class CrossFitter:
 
 
 def fit_lasso(
-    features: Features, regression: Regression, split: Split, rule: PenaltyRule, l1_ratio: float
+    features: Features,
+    regression: Regression,
+    split: Split,
+    rule: PenaltyRule,
+    l1_ratio: float,
+    refit: bool = False,
 ) -> LassoFit:
     """Cross-fit on one split. The response is standardised, so penalties ignore its units.
 
@@ -200,6 +207,8 @@ def fit_lasso(
         origin, unit = mean, reach * spread or 1.0
     problem = ElasticNet(matrix, (response - origin) / unit, link.loss, loadings, l1_ratio, shift)
     fits = fit_folds(problem, weights, folds, rule, validation, clusters)
+    if refit:
+        fits = refit_folds(problem, weights, folds, fits)
     scale = unit if link.name == "identity" else 1.0
     coef = fits.coef * scale
     drift: FloatArray = np.zeros(features.n_rows)

@@ -23,6 +23,7 @@ _CLEAR_RISE = 0.01
 # But a control may still enter with a real effect while the level is above the noise in the score,
 # or this many times that noise if the loss has turned.
 _ABOVE_NOISE = 4.0
+_TRACE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,19 @@ def fit_folds(
         starts, validated = [coef[0]] * folds.count, coef
     solutions = [rows.problem.solve(w, level, s) for w, s in zip(rows.train, starts, strict=True)]
     return replace(_collect(solutions, level), validated=validated)
+
+
+def refit_folds(problem: ElasticNet, weights: FloatArray, folds: Folds, fits: FoldFits) -> FoldFits:
+    """The post-lasso: each fold fits the columns that it kept again, without their penalty."""
+    # A likelihood keeps a trace of the penalty, or separation would leave it no finite fit.
+    level = 0.0 if problem.loss is squared_loss else _TRACE * fits.level
+    coef, converged = fits.coef.copy(), fits.converged
+    for row, train in zip(coef, _training_weights(weights, folds), strict=True):
+        kept = np.flatnonzero((row != 0) | (problem.loadings == 0))
+        matrix, loadings = problem.matrix.take_columns(kept), problem.loadings[kept]
+        solution = replace(problem, matrix=matrix, loadings=loadings).solve(train, level, row[kept])
+        row[kept], converged = solution.coef, converged and solution.violation < 1e-6
+    return replace(fits, coef=coef, converged=converged)
 
 
 @dataclass(frozen=True)

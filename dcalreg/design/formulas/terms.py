@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from scipy import sparse
 
+from dcalreg.design.record import Instruments
+
 
 class Atom(NamedTuple):
     """One factor of a term. ``kind`` is "name", "python" or, for an array, its argument's name."""
@@ -31,6 +33,7 @@ class Plan:
     options: dict[str, list[Atom]]
     formula: str | None = None
     sparse_controls: sparse.csc_array | None = None  # if the controls came as a SciPy matrix
+    sparse_instruments: Instruments | None = None  # likewise
 
     def atoms(self) -> list[Atom]:
         """Every atom that is read through the scope, once."""

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dcalreg._typing import FloatArray
 from dcalreg.design import limits
 from dcalreg.design.formulas.evaluation import Value
 from dcalreg.design.formulas.terms import Atom, Term, term_name
 from dcalreg.design.messages import quote
-from dcalreg.design.record import Columns
+from dcalreg.design.record import Columns, Instruments
 from dcalreg.errors import FormulaError
 
 # formulaic sees atoms and levels as marked numbers: it would lose a level whose name starts with
@@ -62,6 +63,34 @@ def join_blocks(blocks: list[Block], n_rows: int) -> Columns:
         for rows, columns, entries in block.entries():
             values[rows, start + columns] = entries
     return Columns(tuple(name for block in blocks for name in block.names()), values)
+
+
+def join_instruments(blocks: list[Block], n_rows: int) -> Instruments:
+    """The same, but sparse if they are many and few of them differ from zero in a row."""
+    ends = [0, *itertools.accumulate(block.width for block in blocks)]
+    filled = sum(np.count_nonzero(values) for block in blocks for values, _ in block.columns)
+    if ends[-1] <= limits.FEW_INSTRUMENTS or 4 * filled > n_rows * ends[-1]:
+        joined = join_blocks(blocks, n_rows)
+        return Instruments(joined.names, joined.values)
+    batches = []
+    for block, start in zip(blocks, ends, strict=False):
+        for rows, columns, entries in block.entries():
+            batch = np.broadcast_arrays(entries, np.arange(n_rows)[rows], start + columns)
+            batches.append([each[entries != 0] for each in batch])
+    entries, rows, columns = map(np.concatenate, zip(*batches, strict=True))
+    values = sparse.csc_array((entries, (rows, columns)), (n_rows, ends[-1]), dtype=np.float64)
+    return Instruments(tuple(name for block in blocks for name in block.names()), values)
+
+
+def spread_over(block: Block, value: Value) -> Block:
+    """Replace a column of ones that has a factor's name by that factor's indicators."""
+    if [value.name] not in block.axes:
+        return block
+    j, (names, codes) = block.axes.index([value.name]), _indicators(value, reduced=True)
+    return Block(
+        [*block.axes[:j], names, *block.axes[j + 1 :]],
+        [(values, (*places[:j], codes, *places[j + 1 :])) for values, places in block.columns],
+    )
 
 
 def lone_block(value: Value) -> Block:

@@ -1,6 +1,7 @@
 """The outcome, treatments and instruments as numbers, with their levels the right way round."""
 
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,16 @@ from dcalreg.design.formulas.evaluation import Value
 from dcalreg.design.formulas.terms import Atom, Term, term_name
 from dcalreg.design.frames.variables import Variable, check_finite, is_number
 from dcalreg.design.limits import MAX_ARMS
-from dcalreg.design.matrices.blocks import join_blocks, lone_block, term_blocks
+from dcalreg.design.matrices.blocks import (
+    Block,
+    join_blocks,
+    join_instruments,
+    spread_over,
+    term_blocks,
+)
 from dcalreg.design.matrices.main_effects import MainEffects
 from dcalreg.design.messages import Notes, listing, quote, spelled
-from dcalreg.design.record import Columns, Factor
+from dcalreg.design.record import Columns, Factor, Instruments
 from dcalreg.errors import DataError, FormulaError, OptionError
 
 _NO = {"no", "n", "false", "f", "control", "untreated", "placebo"}
@@ -50,7 +57,7 @@ def read_outcome(value: Value, notes: Notes) -> FloatArray:
 
 def read_effects(
     mains: MainEffects, baseline: Any, discrete: bool | None
-) -> tuple[Columns, Factor | None, Columns | None, Factor | None]:
+) -> tuple[Columns, Factor | None, Instruments | None, Factor | None]:
     """The treatments and their arms, and the instruments and theirs."""
     plan, n_rows, notes = mains.plan, mains.evaluate.n_rows, mains.evaluate.notes
     terms = dict.fromkeys(plan.treatments + plan.instruments)
@@ -58,22 +65,35 @@ def read_effects(
         notes.append(f"Left out {listing(map(term_name, left_out))}, which the fixed effects span.")
     coded, arms_of = _code_atoms(mains, baseline, discrete, notes)
 
-    def columns(terms: list[Term]) -> Columns:
+    # A cause loses its baseline in every term, so one column stands in for its indicators.
+    spread = {atom: value for atom, value in coded.items() if atom in arms_of and value.factor}
+    ones = np.ones((n_rows, 1))
+    coded |= {atom: Value(v.name, Columns((v.name,), ones)) for atom, v in spread.items()}
+
+    def blocks_of(terms: list[Term]) -> list[Block]:
         terms = [term for term in terms if term not in left_out]
         # formulaic omits a level where an earlier term spans it, so the spanned parts go first.
-        blocks = term_blocks(mains.spanned_parts(terms, coded) + terms, coded, n_rows)
-        joined = join_blocks([block for term in terms for block in blocks[term]], n_rows)
-        for name, column in zip(joined.names, joined.values.T, strict=True):
-            check_finite(name, column)
-        if not joined.names:
+        by_term = term_blocks(mains.spanned_parts(terms, coded) + terms, coded, n_rows)
+        blocks = [
+            reduce(spread_over, [spread[atom] for atom in term if atom in spread], block)
+            for term in terms
+            for block in by_term[term]
+        ]
+        if not any(block.width for block in blocks):
             raise DataError(f"A factor in {listing(map(term_name, terms))} has a single level.")
-        return joined
+        return blocks
 
     def only_arms(role_terms: list[Term]) -> Factor | None:
         return arms_of.get(role_terms[0][0]) if [len(t) for t in role_terms] == [1] else None
 
-    treatments = columns(plan.treatments)
-    instruments = columns(plan.instruments) if plan.instruments else None
+    treatments = join_blocks(blocks_of(plan.treatments), n_rows)
+    for name, column in zip(treatments.names, treatments.values.T, strict=True):
+        check_finite(name, column)
+    instruments = None
+    if plan.instruments:
+        instruments = join_instruments(blocks_of(plan.instruments), n_rows)
+    elif (given := plan.sparse_instruments) is not None:
+        instruments = Instruments(given.names, given.values[mains.evaluate.kept])
     arms, instrument_arms = only_arms(plan.treatments), only_arms(plan.instruments)
     if instrument_arms is not None and len(instrument_arms.levels) != 2:
         instrument_arms = None
@@ -179,8 +199,7 @@ def _read_cause(
     if data.levels is None and baseline is None:
         return value, arms
     if len(labels) > 2:
-        block = lone_block(Value(data.name, factor, base))
-        return Value(data.name, join_blocks([block], len(codes))), arms
+        return Value(data.name, factor, base), arms
     if levels not in (("0", "1"), ("False", "True")):
         notes.append(
             f"The {role} {quote(data.name)} is 1 for {quote(levels[1])} and 0 for "

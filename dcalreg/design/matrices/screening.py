@@ -10,9 +10,10 @@ import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.design.frames.variables import LARGEST, check_finite, label
+from dcalreg.design.limits import FEW_INSTRUMENTS
 from dcalreg.design.matrices.copies import Profile, make_probes
 from dcalreg.design.messages import Notes, count, join_some, listing, quote, spelled
-from dcalreg.design.record import Columns, Design
+from dcalreg.design.record import Design, Instruments
 from dcalreg.errors import DataError
 
 _ID_NAME = re.compile(
@@ -30,16 +31,22 @@ def screen(design: Design, notes: Notes) -> Design:
     for j in np.flatnonzero(~(profile.size <= LARGEST)).tolist():
         check_finite(names[j], profile.column(j))
     if (z := design.instruments) is not None:
-        is_exogenous = np.isin(z.names, design.treatments.names)
-        keep = _useful(Profile(z.values, probes), z.names, is_exogenous, "instruments", notes)
+        is_exogenous, own = np.isin(z.names, design.treatments.names), Profile(z.values, probes)
+        for j in np.flatnonzero(~(own.size <= LARGEST)).tolist():
+            check_finite(z.names[j], own.column(j))
+        keep = _useful(own, z.names, is_exogenous, "instruments", notes)
+        if len(z.names) > FEW_INSTRUMENTS:  # among so many, one that is a control is no slip
+            copies = np.array([bool(list(profile.copies_of(own, j))) for j in range(len(keep))])
+            if listed := list(compress(z.names, copies & ~is_exogenous)):
+                notes.append(f"Left out instruments that are also controls: {listing(listed)}.")
+            keep &= ~copies | is_exogenous
         if len(design.treatments.names) <= keep.sum() < len(keep):  # too few are refused below
-            z = Columns(tuple(compress(z.names, keep)), np.asfortranarray(z.values[:, keep]))
+            z = Instruments(tuple(compress(z.names, keep)), z.values[:, np.flatnonzero(keep)])
             design = replace(design, instruments=z)
     _check_roles(design, profile, probes)
     _warn_of_strays(design.outcome_name, design.outcome, notes)
-    for columns in filter(None, (design.treatments, design.instruments)):
-        for name, values in zip(columns.names, columns.values.T, strict=True):
-            _warn_of_strays(name, values, notes)
+    for name, values in design.dense_causes():
+        _warn_of_strays(name, values, notes)
     keep = _useful(profile, names, design.always, "controls", notes)
     _warn_of_ids(names, profile, keep, len(design.kept), notes)
     names = tuple(compress(names, keep))
@@ -66,7 +73,7 @@ def _useful(
 
 def _check_roles(design: Design, profile: Profile, probes: FloatArray) -> None:
     outcome_name, outcome, arms = design.outcome_name, design.outcome, design.arms
-    roles: list[tuple[str, tuple[str, ...], FloatArray]] = []
+    roles: list[tuple[str, tuple[str, ...], Any]] = []
     roles.append(("outcome", (outcome_name,), outcome[:, None]))
     roles.append(("treatment", design.treatments.names, design.treatments.values))
     if design.instruments is not None:

@@ -162,4 +162,5 @@ def _check_support(setting: Setting, arm: Arm, means: FloatArray, variances: Flo
             "have no counterpart there.",
             OverlapWarning,
             "poor overlap",
+            "no overlap",
         )

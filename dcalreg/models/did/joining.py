@@ -15,7 +15,7 @@ from dcalreg.estimators.did.aggregation import (
     cell_name,
     on_all_rows,
 )
-from dcalreg.estimators.imbalance import _MUCH
+from dcalreg.estimators.imbalance import _MUCH, IMBALANCE
 from dcalreg.estimators.options import FitOptions
 from dcalreg.estimators.output import Estimates, Fit, Specification
 from dcalreg.estimators.setting import Caution
@@ -23,7 +23,6 @@ from dcalreg.models.fitting import checks
 from dcalreg.models.fitting.run import Fitted
 
 _NAMED = 3
-_IMBALANCE = "Controls that predict the outcome are still unbalanced"
 
 
 @dataclass(frozen=True)
@@ -107,7 +106,7 @@ def _sort_findings(
     cautions, notes = [], []
     for part in parts:
         found = [each for each in part.cautions if each.category is not CalibrationWarning]
-        slight = [each for each in found if averages_out and each.message.startswith(_IMBALANCE)]
+        slight = [each for each in found if averages_out and each.sign == IMBALANCE]
         cautions.append([each for each in found if each not in slight])
         notes.append([Caution(n, cause=n.lstrip("0123456789,")) for n in part.notes] + slight)
     return cautions, notes

@@ -69,12 +69,12 @@ def one_for_each_cause(cautions: list[tuple[str, Caution]]) -> list[Caution]:
         by_cause.setdefault(caution.cause or caution.message, []).append((group, caution))
     joined = []
     for (first, caution), *rest in by_cause.values():
-        # Of one cause's findings in a group, the first of each kind speaks for the other arms'.
-        kinds = {caution.message.split()[0]: caution.message}
+        # Of one cause's findings in a group, the first of each sign speaks for the other arms'.
+        signs = {caution.sign: caution.message}
         for group, other in rest:
             if group == first:
-                kinds.setdefault(other.message.split()[0], other.message)
-        message = (f"In the group {first}: " if first else "") + " ".join(kinds.values())
+                signs.setdefault(other.sign, other.message)
+        message = (f"In the group {first}: " if first else "") + " ".join(signs.values())
         if others := list(dict.fromkeys(group for group, _ in rest if group != first)):
             message += f" Likewise in {', '.join(others[:8])}{' and others' * (len(others) > 8)}."
         joined.append(caution._replace(message=message))
