@@ -10,9 +10,9 @@ from scipy import special
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.nuisance.folds import Folds
 from dcalreg.solvers.losses import squared_loss
-from dcalreg.solvers.matrix import DenseMatrix, Matrix, squared_totals
+from dcalreg.solvers.matrix import DenseMatrix, sum_variances
 from dcalreg.solvers.newton import Solution
-from dcalreg.solvers.path import ElasticNet
+from dcalreg.solvers.path import ElasticNet, FoldedNet
 
 PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
 
@@ -24,6 +24,7 @@ _CLEAR_RISE = 0.01
 # or this many times that noise if the loss has turned.
 _ABOVE_NOISE = 4.0
 _TRACE = 1e-3
+_CONVERGED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,19 +61,22 @@ def fit_folds(
             _self_tuned(problem, row, size, rule, clusters)
             for row, size in zip(_training_weights(weights, folds), sizes, strict=True)
         ]
-        return _collect([fit for fit, _ in fits], float(np.mean([level for _, level in fits])))
+        return FoldFits(
+            np.stack([fit.coef for fit, _ in fits]),
+            float(np.mean([level for _, level in fits])),
+            all(fit.violation < _CONVERGED for fit, _ in fits),
+        )
 
-    rows, validated = _Rows.of(problem, weights, folds), None
+    net, start, validated = _folded(problem, weights, folds), None, None
     if not isinstance(rule, str):
-        level, starts = rule, [None] * folds.count
+        level = rule
     elif validation is None:
-        level, coef = _cross_validate(rows, rule, min(sizes))
-        starts = list(coef)
+        level, start = _cross_validate(net, rule, min(sizes))
     else:
-        level, coef = _cross_validate(_Rows.of(problem, weights, validation), rule, min(sizes))
-        starts, validated = [coef[0]] * folds.count, coef
-    solutions = [rows.problem.solve(w, level, s) for w, s in zip(rows.train, starts, strict=True)]
-    return replace(_collect(solutions, level), validated=validated)
+        level, validated = _cross_validate(_folded(problem, weights, validation), rule, min(sizes))
+        start = validated[0]
+    coef, violation = net.solve(level, start)
+    return FoldFits(coef, level, violation < _CONVERGED, validated)
 
 
 def refit_folds(problem: ElasticNet, weights: FloatArray, folds: Folds, fits: FoldFits) -> FoldFits:
@@ -84,28 +88,19 @@ def refit_folds(problem: ElasticNet, weights: FloatArray, folds: Folds, fits: Fo
         kept = np.flatnonzero((row != 0) | (problem.loadings == 0))
         matrix, loadings = problem.matrix.take_columns(kept), problem.loadings[kept]
         solution = replace(problem, matrix=matrix, loadings=loadings).solve(train, level, row[kept])
-        row[kept], converged = solution.coef, converged and solution.violation < 1e-6
+        row[kept], converged = solution.coef, converged and solution.violation < _CONVERGED
     return replace(fits, coef=coef, converged=converged)
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """A problem with each fold's training and test weights, both of shape (K, n)."""
-
-    problem: ElasticNet
-    train: FloatArray
-    test: FloatArray
-
-    @classmethod
-    def of(cls, problem: ElasticNet, weights: FloatArray, folds: Folds) -> "_Rows":
-        n, p = problem.matrix.shape
-        shares = np.bincount(folds.labels, weights, folds.count) / weights.sum()
-        if problem.loss is squared_loss and 4 * folds.count * p < n and p <= 1000:
-            problem, folds = _compressed(problem, weights / weights.sum(), folds)
-            totals = (folds.trains_on @ shares)[:, None]
-            return cls(problem, folds.train() / totals, folds.test().astype(float))
-        test = folds.test() * (weights / weights.sum())
-        return cls(problem, _training_weights(weights, folds), test)
+def _folded(problem: ElasticNet, weights: FloatArray, folds: Folds) -> FoldedNet:
+    n, p = problem.matrix.shape
+    shares = np.bincount(folds.labels, weights, folds.count) / weights.sum()
+    if problem.loss is squared_loss and 4 * folds.count * p < n and p <= 1000:
+        problem, folds = _compressed(problem, weights / weights.sum(), folds)
+        totals = (folds.trains_on @ shares)[:, None]
+        return FoldedNet(problem, folds.train() / totals, folds.test().astype(float))
+    test = folds.test() * (weights / weights.sum())
+    return FoldedNet(problem, _training_weights(weights, folds), test)
 
 
 def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple[ElasticNet, Folds]:
@@ -129,27 +124,27 @@ def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple
     )
 
 
-def _cross_validate(rows: _Rows, rule: str, n_rows: float) -> tuple[float, FloatArray]:
+def _cross_validate(net: FoldedNet, rule: str, n_rows: float) -> tuple[float, FloatArray]:
     """The chosen level, and each fold's coefficients near it."""
     levels, coefs, fold_losses = [], [], []
     record = record_level = np.inf
-    for point in rows.problem.path(rows.train, rows.test):
-        levels.append(point.level)
-        coefs.append(point.coef)
-        fold_losses.append(point.losses)
+    for level, state in net.path():
+        levels.append(level)
+        coefs.append(state.coef)
+        fold_losses.append(state.test_loss)
         loss = fold_losses[-1].sum()
         # One useful coefficient gains about 1/n of the loss; a tenth of that is no progress.
         if not coefs[1:] or loss < record - abs(record) * 0.1 / n_rows:
-            record, record_level = loss, point.level
+            record, record_level = loss, level
         turned = loss - record > _CLEAR_RISE * abs(record)
         noise = np.sqrt(abs(record) / n_rows) * (_ABOVE_NOISE if turned else 1.0)
         patience = _PATIENCE_ONCE_TURNED if turned else _PATIENCE
-        if point.level < min(record_level * patience, noise / rows.problem.l1_ratio):
+        if level < min(record_level * patience, noise / net.problem.l1_ratio):
             break
     losses = np.sum(fold_losses, axis=1)
     best = int(np.argmax(losses <= losses.min() + 1e-10 * abs(losses.min())))
     if rule == "cv1se":
-        shares = rows.test.sum(axis=1) / rows.test.sum()
+        shares = net.test.sum(axis=1) / net.test.sum()
         held = shares > 0
         deviations = fold_losses[best][held] / shares[held] - losses[best]
         error = np.sqrt(shares[held] @ deviations**2 / max(held.sum() - 1, 1))
@@ -179,17 +174,20 @@ def _self_tuned(
     penalised = problem.loadings > 0
     risk = 0.1 / np.log(max(n_rows, 3.0)) if rule == "plugin" else 0.05
     quantile = -1.1 * special.ndtri(risk / (2 * penalised.sum())) / np.sqrt(n_rows)
-    coef = problem.solve_free(weights[None])[0]
+    coef = FoldedNet(problem, weights[None], weights[None]).solve_free()[0]
     index, loadings = problem.matrix.times(coef), np.zeros(coef.size)
     for _ in range(100):
         score = weights * np.sqrt(n_rows) * problem.derivatives(index)[1]
         if rule == "plugin":
-            noise = _score_variances(problem.matrix, score, clusters)
+            # Centred, as few clusters' totals are mostly signal, which would keep the fit empty.
+            noise = sum_variances(problem.matrix, score, clusters, centred=True)
         else:
             noise = np.full(coef.size, score @ score)
             if clusters:
-                both = (_score_variances(problem.matrix, score, each) for each in (clusters, ()))
-                together, alone = (variances[penalised].sum() for variances in both)
+                together, alone = (
+                    sum_variances(problem.matrix, score, each, centred=True)[penalised].sum()
+                    for each in (clusters, ())
+                )
                 noise *= together / max(alone, 1e-300)
         previous, loadings = loadings, np.sqrt(np.maximum(noise, 1e-10)) * penalised
         solution = replace(problem, loadings=loadings).solve(weights, quantile, coef)
@@ -197,16 +195,6 @@ def _self_tuned(
         if np.abs(loadings - previous).max() <= 1e-6 * loadings.max():
             break
     return solution, float(quantile * loadings[penalised].mean())
-
-
-def _score_variances(matrix: Matrix, score: FloatArray, clusters: Sequence[IntArray]) -> FloatArray:
-    variances = matrix.squares(score**2)
-    for codes in clusters:
-        # Centred, since few clusters' totals are mostly signal, which would keep the fit empty.
-        count = np.count_nonzero(np.bincount(codes, np.abs(score)))
-        signal = matrix.transpose_times(score) ** 2 / count
-        variances = np.maximum(variances, squared_totals(matrix, score, codes) - signal)
-    return variances
 
 
 def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:
@@ -217,8 +205,3 @@ def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:
 
 def _effective_rows(weights: FloatArray) -> float:
     return float(weights.sum() ** 2 / (weights @ weights))
-
-
-def _collect(solutions: list[Solution], level: float) -> FoldFits:
-    coef = np.stack([solution.coef for solution in solutions])
-    return FoldFits(coef, level, all(solution.violation < 1e-6 for solution in solutions))

@@ -5,6 +5,7 @@ column by column cannot see it. Standardised, that gap is a control like any oth
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.nuisance.features import Features
-from dcalreg.solvers.matrix import Matrix, side_by_side
+from dcalreg.solvers.matrix import DenseMatrix, Matrix, side_by_side
 from dcalreg.solvers.span import LARGEST_FACTORISED
 
 # A combination of standardised columns, of length one, is weak if it has less variance than this.
@@ -39,10 +40,14 @@ def with_weak_directions(features: Features) -> Features:
     Unpenalised columns come first, so that their directions are unpenalised too.
     """
     n, p = features.matrix.shape
+    together = p <= min(n // 2, LARGEST_FACTORISED)
+    if isinstance(features.matrix, DenseMatrix) and (together or _are_exact(n, p)):
+        # Made here once, the Gram matrix also serves the lassos, spans and programs that follow.
+        features = replace(features, matrix=features.matrix.with_gram(features.mass))
     order = np.argsort(~features.free, kind="stable")[1:]
     free = order[features.free[order]]
     groups: list[tuple[IntArray, IntArray]]
-    if p <= min(n // 2, LARGEST_FACTORISED):
+    if together:
         groups = [(order, order)]
     else:
         linked = _correlated_groups(features, order, min(max(n // 4, 2), _LARGEST_GROUP))
@@ -131,11 +136,20 @@ def _correlated_groups(features: Features, order: IntArray, largest: int) -> lis
     return split(order, _LINKS) if links.nnz else []
 
 
+def _are_exact(n: int, p: int) -> bool:
+    return p <= _LARGEST_EXACT and n * p <= 2**23
+
+
 def _strong_correlations(features: Features) -> sparse.csr_array:
     """The absolute correlations above the weakest link, each pair once."""
     matrix, root = features.matrix, np.sqrt(features.mass)
     n, p = matrix.shape
-    if n <= _PROJECTED_ROWS or (p <= _LARGEST_EXACT and n * p <= 2**23):
+    if isinstance(matrix, DenseMatrix) and matrix.known is not None:
+        gram = matrix.known.values
+        rows, others = np.divmod(np.flatnonzero((gram > _LINKS[0]) | (gram < -_LINKS[0])), p)
+        rows, others = rows[rows < others], others[rows < others]
+        return sparse.csr_array((np.abs(gram[rows, others]), (rows, others)), shape=(p, p))
+    if n <= _PROJECTED_ROWS or _are_exact(n, p):
         columns = matrix.to_array().T * root
     else:
         # A fixed seed: this only decides which columns are compared exactly.

@@ -4,7 +4,7 @@ Vectors lie along the last axis, so a stack of K of them has shape (K, n) or (K,
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, sparse
@@ -19,10 +19,23 @@ _LARGEST_DENSE_GRAM = 600
 
 
 @dataclass(frozen=True)
+class KnownGram:
+    """The Gram matrix of all columns under these row weights."""
+
+    weights: FloatArray
+    values: FloatArray
+
+
+@dataclass(frozen=True)
 class DenseMatrix:
-    """An n x p matrix, stored as its C-ordered transpose so that columns are cheap to gather."""
+    """An n x p matrix, stored as its C-ordered transpose so that columns are cheap to gather.
+
+    A ``known`` Gram matrix follows the columns when they are taken or joined, and is used whenever
+    the weights asked for are a multiple of its own.
+    """
 
     by_column: FloatArray
+    known: KnownGram | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -30,24 +43,31 @@ class DenseMatrix:
 
     def times(self, coef: FloatArray) -> FloatArray:
         used = np.asarray(coef.any(axis=0) if coef.ndim == 2 else coef).nonzero()[0]
-        if 4 * used.size > self.shape[1] or used.size * self.shape[0] > 8 * _BLOCK_ENTRIES:
+        if 2 * used.size > self.shape[1] or used.size * self.shape[0] > 8 * _BLOCK_ENTRIES:
             return coef @ self.by_column
-        return coef[..., used] @ self.by_column[used]
+        return coef.take(used, axis=-1) @ self.by_column[used]
 
     def transpose_times(self, rows: FloatArray) -> FloatArray:
-        return (self.by_column @ rows.T).T
+        return rows @ self.by_column.T
 
     def squares(self, weights: FloatArray) -> FloatArray:
         """Weighted sum of squares of each column."""
-        total = np.zeros(self.shape[1])
-        for rows in self._row_blocks(self.shape[1]):
-            total += np.square(self.by_column[:, rows]) @ weights[rows]
+        (n, p), total = self.shape, np.zeros(self.shape[1])
+        height = min(n, _BLOCK_ROWS)
+        width = _BLOCK_ENTRIES // 4 // max(height, 1)
+        for left in range(0, p, width):
+            for top in range(0, n, _BLOCK_ROWS):
+                block = self.by_column[left : left + width, top : top + height]
+                total[left : left + width] += np.square(block) @ weights[top : top + height]
         return total
 
     def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
+        large = columns.size * weights.size > _BLOCK_ENTRIES // 8
+        if self.known and large and (multiple := multiple_of(weights, self.known.weights)):
+            return multiple * self.known.values.take(columns, axis=0).take(columns, axis=1)
         root = np.sqrt(weights)
-        if columns.size * root.size <= 4 * _BLOCK_ENTRIES:
-            block = self.by_column[columns]
+        if columns.size * root.size <= 4 * _BLOCK_ENTRIES or root.size <= 2 * columns.size:
+            block = self.by_column.take(columns, axis=0)
             block *= root
             return block @ block.T
         total = np.zeros((columns.size, columns.size))
@@ -60,11 +80,23 @@ class DenseMatrix:
     def hessian(self, weights: FloatArray, columns: IntArray) -> FloatArray:
         return self.gram(weights, columns)
 
+    def with_gram(self, weights: FloatArray) -> "DenseMatrix":
+        """The same matrix, knowing its Gram matrix under these weights."""
+        if self.known and multiple_of(weights, self.known.weights):
+            return self
+        if np.ptp(weights) == 0:
+            values: FloatArray = self.by_column @ self.by_column.T
+            values *= weights[0]
+        else:
+            values = self.gram(weights, np.arange(self.shape[1]))
+        return DenseMatrix(self.by_column, KnownGram(weights, values))
+
     def take_rows(self, rows: IntArray) -> "DenseMatrix":
         return DenseMatrix(self.by_column.take(rows, axis=1))
 
     def take_columns(self, columns: IntArray) -> "DenseMatrix":
-        return DenseMatrix(self.by_column[columns])
+        known = self.known and replace(self.known, values=self.known.values[columns][:, columns])
+        return DenseMatrix(self.by_column[columns], known)
 
     def scale_rows(self, factor: FloatArray) -> "DenseMatrix":
         return DenseMatrix(self.by_column * factor)
@@ -195,9 +227,9 @@ def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
     matrices = [matrix for matrix in matrices if matrix.shape[1]]
     if len(matrices) == 1:
         return matrices[0]
-    dense = [matrix.by_column for matrix in matrices if isinstance(matrix, DenseMatrix)]
+    dense = [matrix for matrix in matrices if isinstance(matrix, DenseMatrix)]
     if len(dense) == len(matrices):
-        return DenseMatrix(np.concatenate(dense))
+        return _joined(dense)
     parts = [m if isinstance(m, SparseMatrix) else _as_sparse(m) for m in matrices]
     return SparseMatrix(
         sparse.hstack([part.stored for part in parts], format="csc"),
@@ -212,10 +244,43 @@ def squared_totals(matrix: Matrix, terms: FloatArray, codes: IntArray) -> FloatA
     return totals.squares(np.ones(totals.shape[0]))
 
 
-def sum_variances(matrix: Matrix, terms: FloatArray, clusters: Sequence[IntArray]) -> FloatArray:
-    """The variance of each column's sum of terms: the largest under any of the clusterings."""
-    clustered = (squared_totals(matrix, terms, codes) for codes in clusters)
-    return np.max([matrix.squares(terms**2), *clustered], axis=0)
+def sum_variances(
+    matrix: Matrix, terms: FloatArray, clusters: Sequence[IntArray], centred: bool = False
+) -> FloatArray:
+    """The variance of each column's sum of terms: the largest under any of the clusterings.
+
+    If ``centred``, the clusters' totals are measured from their mean.
+    """
+    variances = matrix.squares(terms**2)
+    for codes in clusters:
+        clustered = squared_totals(matrix, terms, codes)
+        if centred:
+            count = np.count_nonzero(np.bincount(codes, np.abs(terms)))
+            clustered -= matrix.transpose_times(terms) ** 2 / count
+        variances = np.maximum(variances, clustered)
+    return variances
+
+
+def multiple_of(weights: FloatArray, others: FloatArray) -> float:
+    """The factor that turns ``others`` into ``weights``, up to rounding; 0 if there is none."""
+    place = others.argmax()
+    multiple = float(weights[place] / others[place])
+    for part in (slice(16), slice(None)):
+        if not (np.abs(weights[part] - multiple * others[part]) <= 1e-14 * weights[part]).all():
+            return 0.0
+    return multiple
+
+
+def _joined(matrices: list[DenseMatrix]) -> DenseMatrix:
+    by_column, known = np.concatenate([each.by_column for each in matrices]), matrices[0].known
+    p, total = matrices[0].shape[1], len(by_column)
+    if known is None or total > 2 * p:
+        return DenseMatrix(by_column)
+    values = np.empty((total, total))
+    values[:p, :p] = known.values
+    values[:, p:] = by_column @ (by_column[p:] * known.weights).T
+    values[p:, :p] = values[:p, p:].T
+    return DenseMatrix(by_column, replace(known, values=values))
 
 
 def _as_sparse(matrix: DenseMatrix) -> SparseMatrix:

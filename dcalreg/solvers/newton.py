@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.solvers.losses import Derivatives
 from dcalreg.solvers.matrix import GramOperator, Matrix
 from dcalreg.solvers.penalty import Penalty
 from dcalreg.solvers.quadratic import minimise_quadratic
 
 # While steps shrink the violation at least this fast, the last Hessian is still good enough.
-_FAST = 0.03
+FAST = 0.03
+_ALWAYS_ROOM = 100
 _LENGTHS = tuple(0.5**halvings for halvings in range(50))
 
 
@@ -59,8 +60,8 @@ def minimise_penalised(
         worst = float(violation.max())
         if worst <= accuracy or step == max_steps or objective < floor:
             break
-        working = working_set(coef, violation)
-        if worst < _FAST * previous and isinstance(kept, np.ndarray) and covered[working].all():
+        working = working_set(coef[None], violation[None])[0].nonzero()[0]
+        if worst < FAST * previous and isinstance(kept, np.ndarray) and covered[working].all():
             positions = np.cumsum(covered)[working] - 1
             hessian: FloatArray | GramOperator = kept.take(positions, 0).take(positions, 1)
         else:
@@ -93,14 +94,16 @@ def minimise_penalised(
     return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
 
 
-def working_set(coef: FloatArray, violation: FloatArray) -> IntArray:
-    """The nonzero coefficients and the worst violators, so that the set at most triples."""
-    working = coef != 0
-    entering = ((violation > 0) & ~working).nonzero()[0]
-    room = 100 + 2 * np.count_nonzero(working)
-    if entering.size > room:
+def working_set(coef: FloatArray, violation: FloatArray) -> BoolArray:
+    """For K fits, the nonzero coefficients and the worst violators: a set at most triples."""
+    active = coef != 0
+    working = active | (violation > 0)
+    if np.count_nonzero(working) <= _ALWAYS_ROOM:
+        return working
+    sizes = active.sum(axis=1)
+    for fit in (working.sum(axis=1) > _ALWAYS_ROOM + 3 * sizes).nonzero()[0]:
+        entering, room = violation[fit, working[fit] & ~active[fit]], _ALWAYS_ROOM + 2 * sizes[fit]
         # Equal columns tie up to rounding, and must enter together for results to be repeatable.
-        cutoff = np.partition(violation[entering], -room)[-room]
-        entering = entering[violation[entering] >= cutoff * (1 - 1e-9)]
-    working[entering] = True
-    return working.nonzero()[0]
+        cutoff = np.partition(entering, -room)[-room] * (1 - 1e-9)
+        working[fit] = active[fit] | (violation[fit] >= cutoff)
+    return working

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.solvers.fold_losses import FromGram, FromRows, State
 from dcalreg.solvers.losses import Derivatives, Loss, squared_loss
-from dcalreg.solvers.matrix import GramOperator, Matrix
-from dcalreg.solvers.newton import Solution, minimise_penalised, working_set
+from dcalreg.solvers.matrix import DenseMatrix, Matrix
+from dcalreg.solvers.newton import FAST, Solution, minimise_penalised, working_set
 from dcalreg.solvers.penalty import Penalty
-from dcalreg.solvers.quadratic import minimise_quadratic
+from dcalreg.solvers.quadratics import Quadratics
 
 # Splits a coefficient evenly among columns that coincide on the training rows. Without it the
 # lasso has many solutions, and rounding would choose the held-out predictions.
@@ -19,30 +21,8 @@ _PATH_RATIO = 0.8
 # A likelihood that separation lets fall for ever needs an earlier end than least squares does.
 _PATH_DEPTH = 1e-4
 _SQUARES_DEPTH = 1e-7
-# With this many rows a column the held-out loss is flat, and the path takes double steps.
-_TALL = 20
-_WIDEST_SHARED = 600
-# The shared Hessian is rebuilt once the rows' curvatures have moved by this share.
-_STALE = 0.05
-
-
-@dataclass(frozen=True)
-class PathPoint:
-    """Coefficients (K, p) and test losses (K,) at one penalty level."""
-
-    level: float
-    coef: FloatArray
-    losses: FloatArray
-
-
-@dataclass(frozen=True)
-class _State:
-    """Each fold's losses and gradient, and its rows' weighted curvatures."""
-
-    train_loss: FloatArray
-    test_loss: FloatArray
-    gradient: FloatArray
-    curvature: FloatArray
+# A fold that is not solved after this many steps with the others goes on alone.
+_STEPS_TOGETHER = 8
 
 
 @dataclass(frozen=True)
@@ -75,102 +55,120 @@ class ElasticNet:
             weights,
             self.penalty(level),
             start=start,
-            accuracy=1e-8 if level else 1e-11,
+            accuracy=_accuracy(level),
         )
 
-    def solve_free(self, weights: FloatArray) -> FloatArray:
-        """Where paths begin: for weights (K, n), the fits with every penalised coefficient zero."""
-        free = np.flatnonzero(self.loadings == 0)
-        part = replace(self, matrix=self.matrix.take_columns(free), loadings=self.loadings[free])
-        coef = np.zeros((len(weights), self.loadings.size))
-        if self.loss is not squared_loss:
-            coef[:, free] = [part.solve(row, 0.0).coef for row in weights]
+
+@dataclass(frozen=True)
+class FoldedNet:
+    """A problem with each fold's training and test weights, both of shape (K, n).
+
+    The fits advance together, so that one pass over the matrix serves them all.
+    """
+
+    problem: ElasticNet
+    train: FloatArray
+    test: FloatArray
+
+    def solve(self, level: float, start: FloatArray | None = None) -> tuple[FloatArray, float]:
+        """The coefficients (K, p) at one level, and the worst breach of their optimality."""
+        problem, penalty = self.problem, self.problem.penalty(level)
+        coef: FloatArray = np.zeros((len(self.train), problem.loadings.size))
+        coef += 0.0 if start is None else start
+        breaches = np.full(len(coef), np.inf)
+        if len(coef) > 1 and isinstance(problem.matrix, DenseMatrix):
+            state, quadratics, previous = self._losses.at(coef), None, 0.0
+            for step in range(_STEPS_TOGETHER + 1):
+                violation = penalty.violation(state.coef, state.gradient)
+                coef, breaches = state.coef, violation.max(axis=1)
+                worst = float(breaches.max())
+                if worst <= _accuracy(level) or step == _STEPS_TOGETHER:
+                    break
+                working = working_set(coef, np.where(penalty.l1 > 0, violation, np.inf))
+                if not (quadratics and worst < FAST * previous and quadratics.cover(working)):
+                    quadratics = self._quadratics(state, working, penalty)
+                state, previous = self._step(state, quadratics, penalty, 0.01 * worst), worst
+        for fold in np.flatnonzero(~(breaches <= _accuracy(level))):
+            solution = problem.solve(self.train[fold], level, coef[fold])
+            coef[fold], breaches[fold] = solution.coef, solution.violation
+        return coef, float(breaches.max())
+
+    def solve_free(self) -> FloatArray:
+        """Where paths begin: the fits with every penalised coefficient zero."""
+        problem, free = self.problem, np.flatnonzero(self.problem.loadings == 0)
+        matrix = problem.matrix.take_columns(free)
+        part = replace(problem, matrix=matrix, loadings=problem.loadings[free])
+        coef = np.zeros((len(self.train), problem.loadings.size))
+        if problem.loss is not squared_loss:
+            coef[:, free] = replace(self, problem=part).solve(0.0)[0]
             return coef
         # Least squares takes one exact step, and on small data the checks around it cost more.
-        gradients = -part.matrix.transpose_times(weights * self.response)
-        columns, zeros, no_penalty = np.arange(free.size), np.zeros(free.size), part.penalty(0.0)
-        for fold, (row, gradient) in enumerate(zip(weights, gradients, strict=True)):
-            hessian = part.matrix.hessian(row, columns)
-            coef[fold, free] = minimise_quadratic(hessian, gradient, no_penalty, zeros, 1e-11)
+        gradients, columns = (
+            -matrix.transpose_times(self.train * part.response),
+            np.arange(free.size),
+        )
+        quadratics = Quadratics(
+            lambda fold, _: matrix.hessian(self.train[fold], columns),
+            np.ones(gradients.shape, dtype=bool),
+            part.penalty(0.0),
+        )
+        coef[:, free] = quadratics.minimise(gradients, coef[:, free], 1e-11)
         return coef
 
-    def path(self, train: FloatArray, test: FloatArray) -> Iterator[PathPoint]:
-        """Follow K fits, with these weights of shape (K, n), from the emptiest model downwards.
+    def path(self) -> Iterator[tuple[float, State]]:
+        """The levels and their fits, from the emptiest model down, for as long as the caller asks.
 
         Each level takes one Newton step from the last. That tracks the path closely enough to
-        choose a level, which ``solve`` then refines. The fits advance together, so that one pass
-        over the matrix serves them all and the caller can stop as soon as it has seen enough.
+        choose a level, which ``solve`` then refines.
         """
-        coef = self.solve_free(train)
-        state = self._evaluate(coef, train, test)
-        penalised = self.loadings > 0
-        steepest = np.abs(state.gradient[:, penalised] / self.loadings[penalised]).max(initial=0.0)
+        problem, state = self.problem, self._losses.at(self.solve_free())
+        penalised, l1_ratio = problem.loadings > 0, max(problem.l1_ratio, 1e-2)
+        steepest = np.abs(state.gradient[:, penalised] / problem.loadings[penalised]).max(initial=0)
         # Near ridge the fit is empty only at an enormous level, so start where it nearly is.
-        level = max(float(steepest), 1e-12) / max(self.l1_ratio, 1e-2)
-        depth = _SQUARES_DEPTH if self.loss is squared_loss else _PATH_DEPTH
-        lowest = level * max(self.l1_ratio, 1e-2) * depth
-        hessians = _Hessians(self.matrix)
-        yield PathPoint(level, coef, state.test_loss)
+        level = max(float(steepest), 1e-12) / l1_ratio
+        lowest = (
+            level * l1_ratio * (_SQUARES_DEPTH if problem.loss is squared_loss else _PATH_DEPTH)
+        )
+        always = np.where(penalised, 0.0, np.inf)
+        yield level, state
         while level > lowest:
-            level *= _PATH_RATIO**2 if hessians.tall else _PATH_RATIO
-            penalty, trial = self.penalty(level), np.zeros_like(coef)
-            hessians.update(state.curvature)
-            violations = np.where(penalised, np.abs(state.gradient) - penalty.l1, np.inf)
-            for fold, (start, gradient) in enumerate(zip(coef, state.gradient, strict=True)):
-                working = working_set(start, violations[fold])
-                trial[fold, working] = minimise_quadratic(
-                    hessians.of(fold, working),
-                    gradient[working],
-                    penalty.take(working),
-                    start[working],
-                    0.01 * level,
-                )
-            before = state.train_loss + _penalties(coef, penalty)
-            for _ in range(30):
-                state = self._evaluate(trial, train, test)
-                overshot = state.train_loss + _penalties(trial, penalty) > before + 1e-10
-                if not overshot.any():
-                    break
-                trial[overshot] = (trial[overshot] + coef[overshot]) / 2
-            coef = trial
-            yield PathPoint(level, coef, state.test_loss)
+            # On tall data the held-out loss is flat, and the path takes double steps.
+            level *= _PATH_RATIO**2 if self._losses.tall else _PATH_RATIO
+            penalty = problem.penalty(level)
+            working = working_set(state.coef, np.abs(state.gradient) - (penalty.l1 - always))
+            quadratics = self._quadratics(state, working, penalty)
+            state = self._step(state, quadratics, penalty, 0.01 * level)
+            yield level, state
 
-    def _evaluate(self, coef: FloatArray, train: FloatArray, test: FloatArray) -> _State:
-        """One pass over the rows, in blocks that stay in the processor's cache."""
-        losses, gradient = np.zeros((2, len(coef))), np.zeros_like(coef)
-        curvatures = np.empty_like(train)
-        for rows, block in self.matrix.blocks():
-            values, slope, curvature = self.derivatives(block.times(coef), rows)
-            losses += np.vecdot(train[:, rows], values), np.vecdot(test[:, rows], values)
-            slope *= train[:, rows]
-            gradient += block.transpose_times(slope)
-            np.multiply(curvature, train[:, rows], out=curvatures[:, rows])
-        return _State(losses[0], losses[1], gradient, curvatures)
+    @cached_property
+    def _losses(self) -> FromRows | FromGram:
+        problem, matrix = self.problem, self.problem.matrix
+        if problem.loss is squared_loss and FromGram.suits(matrix, self.train, self.test):
+            assert isinstance(matrix, DenseMatrix)
+            return FromGram(matrix, problem.response, self.train, self.test)
+        return FromRows(matrix, problem.derivatives, self.train, self.test)
+
+    def _quadratics(self, state: State, working: BoolArray, penalty: Penalty) -> Quadratics:
+        return Quadratics(partial(self._losses.hessian, state), working, penalty)
+
+    def _step(
+        self, state: State, quadratics: Quadratics, penalty: Penalty, accuracy: float
+    ) -> State:
+        """A Newton step for each fold, halved until it does no harm."""
+        trial = quadratics.minimise(state.gradient, state.coef, accuracy)
+        before = state.train_loss + _penalties(state.coef, penalty) + 1e-10
+        for _ in range(30):
+            reached = self._losses.at(trial)
+            overshot = reached.train_loss + _penalties(trial, penalty) > before
+            if not overshot.any():
+                break
+            trial = np.where(overshot[:, None], (trial + state.coef) / 2, trial)
+        return reached
 
 
-class _Hessians:
-    """Each fold's Hessian. On tall data they hardly differ, so one serves every fold."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        n, p = matrix.shape
-        self.tall = n >= _TALL * p and p <= _WIDEST_SHARED
-        self._matrix = matrix
-        self._curvature: FloatArray = np.zeros(1)
-
-    def update(self, curvature: FloatArray) -> None:
-        if not self.tall:
-            self._curvature = curvature
-            return
-        mean = curvature.mean(axis=0)
-        if np.abs(mean - self._curvature).sum() > _STALE * mean.sum():
-            self._curvature = mean
-            self._shared = self._matrix.gram(mean, np.arange(self._matrix.shape[1]))
-
-    def of(self, fold: int, columns: IntArray) -> FloatArray | GramOperator:
-        if self.tall:
-            return self._shared.take(columns, axis=0).take(columns, axis=1)
-        return self._matrix.hessian(self._curvature[fold], columns)
+def _accuracy(level: float) -> float:
+    return 1e-8 if level else 1e-11
 
 
 def _penalties(coef: FloatArray, penalty: Penalty) -> FloatArray:
-    return np.abs(coef) @ penalty.l1 + 0.5 * coef**2 @ penalty.l2
+    return np.abs(coef) @ penalty.l1 + 0.5 * (coef * coef) @ penalty.l2

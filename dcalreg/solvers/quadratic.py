@@ -10,7 +10,7 @@ from dcalreg.solvers.penalty import Penalty
 
 # A proximal term this small leaves the solution alone, but makes a singular face solvable.
 _DAMPING = 1e-11
-_SLACK = 1e-11
+SLACK = 1e-11
 
 
 def minimise_quadratic(
@@ -27,13 +27,18 @@ def minimise_quadratic(
     """
     if isinstance(hessian, GramOperator):
         return _accelerated_descent(hessian, hessian @ start - gradient, penalty, start, accuracy)
-    diagonal = hessian.ravel()[:: start.size + 1]
-    floor = 1e-3 * _DAMPING * float(diagonal.max()) + 1e-30
-    diagonal += penalty.l2 + (_DAMPING * diagonal + floor)
-    return _active_set(hessian, -gradient - penalty.l2 * start, penalty, start)
+    damp(hessian, penalty.l2)
+    return active_set(hessian, -gradient - penalty.l2 * start, penalty, start)
 
 
-def _active_set(
+def damp(hessians: FloatArray, ridge: FloatArray) -> None:
+    """Add the ridge and the proximal term, in place, to a C-ordered Hessian or a stack of them."""
+    diagonal = hessians.reshape(*ridge.shape[:-1], -1)[..., :: ridge.shape[-1] + 1]
+    floor = 1e-3 * _DAMPING * diagonal.max(axis=-1, keepdims=True) + 1e-30
+    diagonal += ridge + (_DAMPING * diagonal + floor)
+
+
+def active_set(
     hessian: FloatArray, pull: FloatArray, penalty: Penalty, start: FloatArray
 ) -> FloatArray:
     """Move from one sign pattern to a better one, changing many signs at a time.
@@ -49,7 +54,7 @@ def _active_set(
         active = np.logical_or(coef, unsigned)
         excess = np.abs(pull) - penalty.threshold(coef)
         excess[active] = 0.0
-        entering = (excess > _SLACK).nonzero()[0]
+        entering = (excess > SLACK).nonzero()[0]
         if attempt and not entering.size:
             break
         room = 10 + np.count_nonzero(active) // 2

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from itertools import islice
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -7,7 +10,7 @@ from scipy import sparse
 
 from dcalreg.solvers import losses
 from dcalreg.solvers.matrix import DenseMatrix, SparseMatrix
-from dcalreg.solvers.path import ElasticNet
+from dcalreg.solvers.path import ElasticNet, FoldedNet
 
 LOSSES = {
     "gaussian": (losses.squared_loss, lambda u, y: cp.square(u - y) / 2),
@@ -58,9 +61,29 @@ def test_the_path_tracks_the_exact_fits(family, n, p):
     held = np.arange(n) % 3 == np.arange(3)[:, None]
     train, test = ~held / (~held).sum(axis=1, keepdims=True), held / n
     net = ElasticNet(DenseMatrix(X.T.copy()), y, LOSSES[family][0], loadings)
-    for _, point in zip(range(8), net.path(train, test), strict=False):
-        exact = [net.loss(net.solve(row, point.level).index, y)[0] for row in train]
-        assert point.losses.sum() == pytest.approx((test * exact).sum(), rel=0.01)
+    for _, (level, state) in zip(range(8), FoldedNet(net, train, test).path(), strict=False):
+        exact = [net.loss(net.solve(row, level).index, y)[0] for row in train]
+        assert state.test_loss.sum() == pytest.approx((test * exact).sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("family", LOSSES)
+@pytest.mark.parametrize("collinear", [False, True])
+def test_folds_solved_together_match_folds_solved_alone(family, collinear):
+    X, y, weights, loadings = problem(family, 150, 200, seed=6)
+    if collinear:
+        X[:, 10:40] = X[:, 3:4] + 0.02 * X[:, 10:40]
+    held = np.arange(150) % 3 == np.arange(3)[:, None]
+    train = ~held * weights / (~held @ weights)[:, None]
+    plain = ElasticNet(DenseMatrix(X.T.copy()), y, LOSSES[family][0], loadings)
+    knowing = replace(plain, matrix=plain.matrix.with_gram(weights))
+    alone = [plain.solve(row, 0.02).index for row in train]
+    paths = []
+    for net in (FoldedNet(each, train, held * weights) for each in (plain, knowing)):
+        coef, violation = net.solve(0.02)
+        assert violation <= 1e-8
+        assert_allclose(coef @ X.T, alone, atol=1e-4)
+        paths.append([state.test_loss for _, state in islice(net.path(), 10)])
+    assert_allclose(*paths, rtol=1e-7)
 
 
 def test_thousands_of_active_sparse_columns_match_the_dense_solver():
