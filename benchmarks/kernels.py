@@ -23,8 +23,8 @@ from dcalreg.calibration.operator import Program
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds
 from dcalreg.nuisance.lasso import fit_folds
+from dcalreg.solvers.elastic_net import ElasticNet
 from dcalreg.solvers.losses import logit_loss, squared_loss
-from dcalreg.solvers.path import ElasticNet
 
 _FOLDS = 5
 Problem = tuple[FloatArray, FloatArray, IntArray]

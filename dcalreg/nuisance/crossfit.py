@@ -11,11 +11,11 @@ from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds, Split
-from dcalreg.nuisance.lasso import PenaltyRule, fit_folds, refit_folds
+from dcalreg.nuisance.lasso import PenaltyRule, fit_folds, is_compressed, refit_folds
 from dcalreg.nuisance.learners import predict_fold, prepare_learner
 from dcalreg.nuisance.links import Link
+from dcalreg.solvers.elastic_net import ElasticNet
 from dcalreg.solvers.matrix import side_by_side
-from dcalreg.solvers.path import ElasticNet
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,12 @@ def fit_lasso(
     offset, rows = regression.offset, np.arange(weights.size)
     if beside is not None:
         matrix, loadings = side_by_side([matrix, beside]), np.r_[loadings, np.zeros(len(beside))]
-    if regression.rows is not None:
+    own = weights if regression.rows is None else weights * regression.rows
+    by_moments = link.name == "identity" and rule not in ("plugin", "sqrt") and not refit
+    if by_moments and is_compressed(matrix, own, validation or folds):
+        # The other rows need only lose their weight, which spares a copy of the rest.
+        weights = own
+    elif regression.rows is not None:
         rows = np.flatnonzero(regression.rows)
         matrix, weights, response = matrix.take_rows(rows), weights[rows], response[rows]
         folds, validation = folds.take(rows), validation and validation.take(rows)
@@ -233,7 +238,13 @@ def fit_lasso(
 
 def _by_fold(features: Features, coef: FloatArray, folds: Folds) -> FloatArray:
     """Each row's index under its own fold's coefficients."""
-    return np.take_along_axis(features.matrix.times(coef), folds.labels[None], axis=0)[0]
+    if folds.count == 1:
+        return features.matrix.times(coef[0])
+    index = np.empty(features.n_rows)
+    for rows, block in features.matrix.blocks():
+        labels = folds.labels[rows]
+        index[rows] = block.times(coef)[labels, np.arange(labels.size)]
+    return index
 
 
 def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:

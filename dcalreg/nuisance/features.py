@@ -51,13 +51,20 @@ class Features:
 
     @classmethod
     def standardise(
-        cls, controls: FloatArray | sparse.csc_array, always: BoolArray, weights: FloatArray | None
+        cls,
+        controls: FloatArray | sparse.csc_array,
+        always: BoolArray,
+        weights: FloatArray | None,
+        overwrite: bool = False,
     ) -> "Features":
+        """With ``overwrite``, dense controls that follow a spare column become the features."""
         n = controls.shape[0]
         weights = np.ones(n) if weights is None else weights / weights.max()
         weights = weights / weights.mean()
-        build = _standardise_dense if isinstance(controls, np.ndarray) else _standardise_sparse
-        matrix, origin, unit, whole = build(controls, weights / n)
+        if isinstance(controls, np.ndarray):
+            matrix, origin, unit, whole = _standardise_dense(controls, weights / n, overwrite)
+        else:
+            matrix, origin, unit, whole = _standardise_sparse(controls, weights / n)
         control = np.arange(-1, unit.size)
         return cls(
             matrix,
@@ -178,30 +185,49 @@ def _column_major(values: FloatArray | sparse.csr_array) -> FloatArray | sparse.
 
 
 def _standardise_dense(
-    controls: FloatArray, mass: FloatArray
+    controls: FloatArray, mass: FloatArray, overwrite: bool
 ) -> tuple[Matrix, FloatArray, FloatArray, BoolArray]:
     n, p = controls.shape
-    by_column = np.empty((p + 1, n))
+    by_column = _with_spare_column(controls) if overwrite else None
+    if by_column is None:
+        by_column = np.empty((p + 1, n))
+        by_column[1:] = controls.T
     by_column[0] = 1.0
-    origin, unit, whole = np.empty(p), np.empty(p), np.empty(p, dtype=bool)
+    origin, unit, top = by_column[1:, 0].copy(), np.ones(p), by_column[1:, :16]
+    whole, is_even = (np.rint(top) == top).all(axis=1), mass.min() == mass.max()
     step = max(2**16 // n, 1)
     for start in range(0, p, step):
         part = slice(start, start + step)
-        source, block = controls.T[part], by_column[1:][part]
-        whole[part] = (np.rint(source, out=block) == source).all(axis=1)
-        # Subtracting a value of the column first leaves a constant one exactly zero, and dividing
-        # by the range keeps the squares of very large or small units finite.
-        np.subtract(source, source[:, :1], out=block)
-        reach = np.abs(block).max(axis=1)
-        reach[reach == 0] = 1.0
-        block /= reach[:, None]
+        block = by_column[1:][part]
+        if whole[part].any():
+            whole[part] = (np.rint(block) == block).all(axis=1)
+        # Subtracting a value of the column first leaves a constant one exactly zero.
+        block -= origin[part, None]
         mean = block @ mass
         block -= mean[:, None]
-        spread = np.sqrt(np.square(block) @ mass)
-        spread[spread == 0] = 1.0
-        block /= spread[:, None]
-        origin[part], unit[part] = source[:, 0] + mean * reach, spread * reach
+        origin[part] += mean
+        with np.errstate(over="ignore"):
+            variance = np.vecdot(block, block) * mass[0] if is_even else np.square(block) @ mass
+        if not ((variance > 1e-200) & (variance < 1e200)).all():
+            # Dividing by the range keeps the squares of very large or small units finite.
+            reach = np.abs(block).max(axis=1)
+            unit[part] = np.where(reach > 0, reach, 1.0)
+            block /= unit[part, None]
+            variance = np.square(block) @ mass
+        spread = np.sqrt(np.where(variance > 0, variance, 1.0))
+        block *= 1 / spread[:, None]
+        unit[part] *= spread
     return DenseMatrix(by_column), origin, unit, whole
+
+
+def _with_spare_column(controls: FloatArray) -> FloatArray | None:
+    """The transposed array of which these are the columns after the first, if there is one."""
+    whole = controls.base
+    if not isinstance(whole, np.ndarray) or whole.ndim != 2:
+        return None
+    wanted = whole[:, : controls.shape[1] + 1]
+    is_same = wanted[:, 1:].__array_interface__ == controls.__array_interface__
+    return wanted.T if is_same and whole.flags.f_contiguous else None
 
 
 def _standardise_sparse(

@@ -9,10 +9,12 @@ from scipy import special
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.nuisance.folds import Folds
+from dcalreg.solvers.elastic_net import ElasticNet
+from dcalreg.solvers.folded.compression import compressed, fold_moments, is_compressible
+from dcalreg.solvers.folded.net import FoldedNet
 from dcalreg.solvers.losses import squared_loss
-from dcalreg.solvers.matrix import DenseMatrix, sum_variances
+from dcalreg.solvers.matrix import Matrix, sum_variances
 from dcalreg.solvers.newton import Solution
-from dcalreg.solvers.path import ElasticNet, FoldedNet
 
 PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
 
@@ -25,6 +27,13 @@ _CLEAR_RISE = 0.01
 _ABOVE_NOISE = 4.0
 _TRACE = 1e-3
 _CONVERGED = 1e-6
+# A likelihood is expanded on this many rows or more, around a first fit to a sample of them.
+_ROWS_TO_EXPAND = 50_000
+_SAMPLED_ROWS = 10_000
+_SAMPLED_PER_COLUMN = 200
+# The expansion holds while the folds' fits stay this close to it, in the mean square of the index.
+_NEAR = 0.15**2
+_EXPANSIONS = 3
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,8 @@ def fit_folds(
     Cross-validation reuses the cross-fitting folds and their fits, which avoids a nested loop.
     ``validation`` gives other folds for it, for a fit that has no held-out rows of its own.
     """
-    sizes = [_effective_rows(weights[rows]) for rows in folds.train()]
+    totals, squares = (folds.trains_on @ _by_fold(each, folds) for each in (weights, weights**2))
+    sizes = totals**2 / squares
     if not problem.loadings.any():
         rule = 0.0
     if rule == "plugin" or rule == "sqrt":
@@ -67,16 +77,35 @@ def fit_folds(
             all(fit.violation < _CONVERGED for fit, _ in fits),
         )
 
-    net, start, validated = _folded(problem, weights, folds), None, None
+    weights, chooser = weights / weights.sum(), validation or folds
+    searched: FoldedNet | None
+    if problem.loss is squared_loss and is_compressed(problem.matrix, weights, chooser):
+        moments = fold_moments(problem, weights, chooser.labels, chooser.count)
+        searched = net = compressed(problem, moments, _by_fold(weights, chooser), chooser.trains_on)
+        if validation is not None:
+            net = compressed(problem, moments.sum(axis=0)[None], np.ones(1), folds.trains_on)
+    else:
+        net = _folded(problem, weights, folds)
+        searched = net if validation is None else None
+    start = validated = hessian = None
     if not isinstance(rule, str):
         level = rule
-    elif validation is None:
-        level, start = _cross_validate(net, rule, min(sizes))
+    elif problem.loss is not squared_loss and (
+        found := _cross_validate_expanded(problem, weights, chooser, rule, sizes.min())
+    ):
+        level, start, hessian = found
     else:
-        level, validated = _cross_validate(_folded(problem, weights, validation), rule, min(sizes))
-        start = validated[0]
-    coef, violation = net.solve(level, start)
+        searched = searched or _folded(problem, weights, chooser)
+        level, start = _cross_validate(searched, rule, sizes.min())
+    if validation is not None and start is not None:
+        start, validated = start[0] if hessian is None else start.mean(axis=0), start
+    coef, violation = net.solve(level, start, hessian)
     return FoldFits(coef, level, violation < _CONVERGED, validated)
+
+
+def is_compressed(matrix: Matrix, weights: FloatArray, folds: Folds) -> bool:
+    """Whether least squares will see only each fold's cross-products."""
+    return is_compressible(int(np.count_nonzero(weights)), matrix.shape[1], folds.count)
 
 
 def refit_folds(problem: ElasticNet, weights: FloatArray, folds: Folds, fits: FoldFits) -> FoldFits:
@@ -93,35 +122,41 @@ def refit_folds(problem: ElasticNet, weights: FloatArray, folds: Folds, fits: Fo
 
 
 def _folded(problem: ElasticNet, weights: FloatArray, folds: Folds) -> FoldedNet:
+    return FoldedNet(problem, _training_weights(weights, folds), folds.test() * weights)
+
+
+def _cross_validate_expanded(
+    problem: ElasticNet, weights: FloatArray, folds: Folds, rule: str, n_rows: float
+) -> tuple[float, FloatArray, FloatArray] | None:
+    """Search a second-order expansion of the loss, and return its Hessian too.
+
+    None if the rows are few, or the folds' fits differ too much for any one expansion to hold.
+    """
     n, p = problem.matrix.shape
-    shares = np.bincount(folds.labels, weights, folds.count) / weights.sum()
-    if problem.loss is squared_loss and 4 * folds.count * p < n and p <= 1000:
-        problem, folds = _compressed(problem, weights / weights.sum(), folds)
-        totals = (folds.trains_on @ shares)[:, None]
-        return FoldedNet(problem, folds.train() / totals, folds.test().astype(float))
-    test = folds.test() * (weights / weights.sum())
-    return FoldedNet(problem, _training_weights(weights, folds), test)
-
-
-def _compressed(problem: ElasticNet, weights: FloatArray, folds: Folds) -> tuple[ElasticNet, Folds]:
-    """Replace each fold by p + 1 rows with the same cross-products, all that least squares sees."""
-    p = problem.matrix.shape[1]
-    roots = []
-    for members in folds.test():
-        rows = np.flatnonzero(members)
-        block = problem.matrix if members.all() else problem.matrix.take_rows(rows)
-        response = problem.response[rows]
-        moments = np.empty((p + 1, p + 1))
-        moments[:p, :p] = block.gram(weights[rows], np.arange(p))
-        moments[p, :p] = moments[:p, p] = block.transpose_times(weights[rows] * response)
-        moments[p, p] = weights[rows] @ response**2
-        spectrum, axes = np.linalg.eigh(moments)
-        roots.append(axes * np.sqrt(np.maximum(spectrum, 0.0)))
-    stacked = np.hstack(roots)
-    return (
-        replace(problem, matrix=DenseMatrix(stacked[:p]), response=stacked[p]),
-        Folds(np.repeat(np.arange(folds.count), p + 1), folds.trains_on),
-    )
+    step = n // max(_SAMPLED_ROWS, _SAMPLED_PER_COLUMN * p)
+    if n < _ROWS_TO_EXPAND or not step or not is_compressed(problem.matrix, weights, folds):
+        return None
+    rows = np.arange(0, n, step)
+    offset = None if problem.offset is None else problem.offset[rows]
+    matrix, response = problem.matrix.take_rows(rows), problem.response[rows]
+    # Every column is penalised a little, as one that is free may separate the sample.
+    loadings = np.maximum(problem.loadings, _TRACE)
+    sample = replace(problem, matrix=matrix, response=response, offset=offset, loadings=loadings)
+    noise = np.std(response) / np.sqrt(rows.size)
+    around = sample.solve(weights[rows] / weights[rows].sum(), 0.5 * noise + 1e-6).coef
+    for _ in range(_EXPANSIONS):
+        moments = fold_moments(problem, weights, folds.labels, folds.count, around)
+        net = compressed(problem, moments, _by_fold(weights, folds), folds.trains_on)
+        level, coef = _cross_validate(net, rule, n_rows)
+        hessian = moments[:, :p, :p].sum(axis=0)
+        # The first column is the intercept, so its entry is the mean curvature.
+        centre, scaled = coef.mean(axis=0), hessian / hessian[0, 0]
+        if np.vecdot((coef - around) @ scaled, coef - around).max() <= _NEAR:
+            return level, coef, hessian
+        if np.vecdot((coef - centre) @ scaled, coef - centre).max() > _NEAR:
+            break
+        around = centre
+    return None
 
 
 def _cross_validate(net: FoldedNet, rule: str, n_rows: float) -> tuple[float, FloatArray]:
@@ -203,5 +238,5 @@ def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:
     return train
 
 
-def _effective_rows(weights: FloatArray) -> float:
-    return float(weights.sum() ** 2 / (weights @ weights))
+def _by_fold(values: FloatArray, folds: Folds) -> FloatArray:
+    return np.bincount(folds.labels, values, folds.count).astype(float)

@@ -13,6 +13,10 @@ from dcalreg.solvers.quadratic import minimise_quadratic
 
 # While steps shrink the violation at least this fast, the last Hessian is still good enough.
 FAST = 0.03
+# With this many rows a column, a Hessian costs several steps, so a slower rate will do.
+_TALL = 20
+_WIDEST_TALL = 600
+_FAST_IF_TALL = 0.15
 _ALWAYS_ROOM = 100
 _LENGTHS = tuple(0.5**halvings for halvings in range(50))
 
@@ -36,13 +40,15 @@ def minimise_penalised(
     *,
     linear: FloatArray | None = None,
     start: FloatArray | None = None,
+    hessian: FloatArray | None = None,
     accuracy: float = 1e-9,
     max_steps: int = 200,
     floor: float = -np.inf,
 ) -> Solution:
     """Minimise ``weights @ loss(matrix @ coef) - linear @ coef`` plus the penalty.
 
-    The search gives up, unconverged, if the objective falls below ``floor``.
+    The search gives up, unconverged, if the objective falls below ``floor``. A ``hessian`` of all
+    columns, from some point near the solution, is used for as long as it serves well.
     """
     coef = np.zeros(matrix.shape[1]) if start is None else start.copy()
     linear = np.zeros(coef.size) if linear is None else linear
@@ -52,27 +58,28 @@ def minimise_penalised(
     values, slope, curvature = loss(index)
     charge = penalty.value(coef)
     objective = weights @ values - linear @ coef + charge
-    kept: FloatArray | GramOperator | None = None
-    covered, previous = np.zeros(coef.size, dtype=bool), 0.0
+    kept: FloatArray | GramOperator | None = hessian
+    covered, previous = np.full(coef.size, hessian is not None), np.inf
+    fast = _FAST_IF_TALL if is_tall(matrix) else FAST
     for step in range(max_steps + 1):
         gradient = matrix.transpose_times(weights * slope) - linear
         violation = penalty.violation(coef, gradient)
         worst = float(violation.max())
         if worst <= accuracy or step == max_steps or objective < floor:
             break
-        working = working_set(coef[None], violation[None])[0].nonzero()[0]
-        if worst < FAST * previous and isinstance(kept, np.ndarray) and covered[working].all():
-            positions = np.cumsum(covered)[working] - 1
-            hessian: FloatArray | GramOperator = kept.take(positions, 0).take(positions, 1)
+        wanted = working_set(coef[None], violation[None])[0]
+        if worst < fast * previous and isinstance(kept, np.ndarray) and covered[wanted].all():
+            working = covered.nonzero()[0]
         else:
+            # The last few columns cost less to include than the extra step would if one entered.
+            covered = wanted | (is_tall(matrix) and np.mean(wanted) > 0.75)
+            working = covered.nonzero()[0]
             kept = matrix.hessian(weights * curvature, working)
-            hessian = kept.copy() if isinstance(kept, np.ndarray) else kept
-            covered[:] = False
-            covered[working] = True
+        system = kept.copy() if isinstance(kept, np.ndarray) else kept
         previous = worst
         move = np.zeros(coef.size)
         move[working] = -coef[working] + minimise_quadratic(
-            hessian, gradient[working], penalty.take(working), coef[working], 0.01 * worst
+            system, gradient[working], penalty.take(working), coef[working], 0.01 * worst
         )
         index_move = matrix.times(move)
         promised = gradient @ move + penalty.value(coef + move) - charge
@@ -92,6 +99,11 @@ def minimise_penalised(
         coef, index, values, charge = trial, trial_index, trial_values, trial_charge
         objective = weights @ values - linear @ coef + charge
     return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
+
+
+def is_tall(matrix: Matrix) -> bool:
+    n, p = matrix.shape
+    return n >= _TALL * p and p <= _WIDEST_TALL
 
 
 def working_set(coef: FloatArray, violation: FloatArray) -> BoolArray:

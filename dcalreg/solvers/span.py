@@ -14,6 +14,7 @@ from dcalreg.solvers.matrix import Matrix
 LARGEST_FACTORISED = 1500
 # A column of variance one with less than this left by the others depends on them.
 _DEPENDENT = 1e-11
+_DISTINCT = 0.02
 _ACCURACY = 1e-12
 _MAX_STEPS = 20_000
 
@@ -44,8 +45,8 @@ class Span:
                 vectors**2 @ mass,
             )
             return vectors - matrix.times(coef.T)
-        # The normal equations lose digits, which a second pass over the residuals wins back.
-        for _ in range(2):
+        # Nearly collinear columns cost the normal equations digits, which a second pass wins back.
+        for _ in range(1 if self._factor.diagonal().min(initial=1.0) ** 2 > _DISTINCT else 2):
             moments = matrix.transpose_times(mass * vectors)
             coef = np.zeros_like(moments)
             solved = linalg.cho_solve((self._factor, False), moments[:, self._basis].T)

@@ -9,7 +9,7 @@ from sklearn.svm import LinearSVC
 import dcalreg
 from dcalreg import DataError, DCal, DCalATE, OptionError, Tuning
 from dcalreg.calibration import operator
-from dcalreg.solvers import newton, path
+from dcalreg.solvers import elastic_net, newton
 
 N = 480
 
@@ -156,7 +156,7 @@ def test_an_outcome_that_the_controls_reproduce_is_flagged(frame):
 
 @pytest.mark.parametrize(
     ("module", "warning"),
-    [(operator, dcalreg.CalibrationWarning), (path, dcalreg.ConvergenceWarning)],
+    [(operator, dcalreg.CalibrationWarning), (elastic_net, dcalreg.ConvergenceWarning)],
 )
 def test_a_solver_that_stops_short_says_so(frame, monkeypatch, module, warning):
     def hurried(*arguments, **options):

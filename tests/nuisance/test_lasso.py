@@ -2,14 +2,17 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 from sklearn.linear_model import ElasticNet as SklearnNet
 from sklearn.linear_model import LassoCV
 
 from dcalreg.nuisance.crossfit import Regression, fit_lasso
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds, Split
+from dcalreg.nuisance.lasso import fit_folds
 from dcalreg.nuisance.links import IDENTITY
+from dcalreg.solvers.elastic_net import ElasticNet
+from dcalreg.solvers.losses import logit_loss
 
 
 def standardised_data(n, p, seed=0):
@@ -82,3 +85,22 @@ def test_learners_get_the_users_own_values_back(store):
     assert_allclose(raw, X, rtol=1e-13)
     assert_allclose(features.matrix.squares(features.mass), 1)
     assert_allclose(features.matrix.transpose_times(features.mass), [1, 0, 0, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("folds_differ", [False, True])
+def test_a_tall_logit_is_searched_by_expansion_only_where_that_holds(monkeypatch, folds_differ):
+    rng = np.random.default_rng(8)
+    n = 50_000
+    X, labels = rng.normal(size=(n, 12)), np.arange(n) % 5
+    index = X[:, :3] @ [0.8, -0.4, 0.05] - 1 + folds_differ * 3.0 * (labels == 0) * X[:, 3]
+    response = (rng.random(n) < special.expit(index)).astype(float)
+    features = Features.standardise(X, np.zeros(12, bool), None)
+    problem = ElasticNet(features.matrix, response, logit_loss, 1.0 - features.free)
+    arguments = problem, features.weights, Folds.from_labels(labels), "cv"
+    quick = fit_folds(*arguments)
+    monkeypatch.setattr("dcalreg.nuisance.lasso._ROWS_TO_EXPAND", n + 1)
+    exact = fit_folds(*arguments)
+    assert quick.converged
+    assert (quick.level == exact.level) == folds_differ
+    assert quick.level == pytest.approx(exact.level, rel=0.1)
+    assert_allclose(quick.coef, exact.coef, atol=0.003)  # a quarter of a standard error

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcalreg.solvers import losses
+from dcalreg.solvers.elastic_net import ElasticNet
+from dcalreg.solvers.folded.net import FoldedNet
 from dcalreg.solvers.matrix import DenseMatrix, SparseMatrix
-from dcalreg.solvers.path import ElasticNet, FoldedNet
 
 LOSSES = {
     "gaussian": (losses.squared_loss, lambda u, y: cp.square(u - y) / 2),

@@ -37,6 +37,36 @@ def test_every_product_matches_the_plain_array(kind):
     assert_allclose(joined.to_array(), expected, atol=1e-14)
 
 
+@pytest.mark.parametrize("n", [700, 50_000])
+@pytest.mark.parametrize("even", [True, False])
+def test_known_cross_products_and_joined_columns_match_the_plain_array(n, even):
+    rng = np.random.default_rng(3)
+    plain, cells = rng.normal(size=(n, 93)), rng.integers(6, size=n)
+    mass = np.ones(n) if even else rng.random(n)
+    matrix = DenseMatrix(plain.T[:90].copy()).with_gram(mass, cells)
+    matrix = side_by_side([side_by_side([matrix, plain.T[90:91]]), plain.T[91:]])
+    assert (matrix.tail is None) == (n == 700)
+    columns, rows = rng.permutation(np.r_[0:93:2]), np.arange(0, n, 3)
+    # The first two can be answered from what is known, and the others must not be.
+    for weights in (3 * mass, mass * (cells % 2), mass * (np.arange(n) != n - 2), rng.random(n)):
+        gram = (plain.T * weights) @ plain
+        assert_allclose(matrix.squares(weights), gram.diagonal())
+        assert_allclose(matrix.gram(weights, columns), gram[np.ix_(columns, columns)], atol=1e-8)
+        for chosen in (np.sort(columns), columns):
+            part = matrix.take_columns(chosen).gram(weights, np.arange(chosen.size))
+            assert_allclose(part, gram[np.ix_(chosen, chosen)], atol=1e-8)
+        for labels in (cells // 2, np.arange(n) % 3):
+            expected = [(plain.T * (weights * (labels == k))) @ plain for k in range(3)]
+            assert_allclose(matrix.grams(weights, labels, 3), expected, atol=1e-8)
+    for share in (0.0, 0.3, 1.0):
+        coef = rng.normal(size=(3, 93)) * (rng.random(93) < share)
+        assert_allclose(matrix.times(coef), coef @ plain.T, atol=1e-12)
+        assert_allclose(matrix.times(coef[0]), plain @ coef[0], atol=1e-12)
+    assert_allclose(matrix.transpose_times(plain.T[:2]), plain.T[:2] @ plain, atol=1e-8)
+    assert_allclose(matrix.take_rows(rows).to_array(), plain[rows])
+    assert_allclose(np.vstack([block.to_array() for _, block in matrix.blocks()]), plain)
+
+
 @pytest.mark.parametrize("density", [0.002, 0.05])
 def test_a_large_sparse_hessian_is_applied_without_being_formed(density):
     rng = np.random.default_rng(1)

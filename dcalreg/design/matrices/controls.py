@@ -58,7 +58,8 @@ def _check_storage(pieces: list[Piece], width: int, table: Table, n_rows: int) -
 
 
 def _dense_matrix(pieces: list[Piece], ends: list[int], table: Table, kept: BoolArray) -> Any:
-    out = np.zeros((int(kept.sum()), ends[-1]), order="F")
+    # With room for the intercept, the model can standardise the controls where they are.
+    out = np.zeros((int(kept.sum()), 1 + ends[-1]), order="F")[:, 1:]
     plain: dict[str, int] = {}
     for piece, start in zip(pieces, ends, strict=False):
         if isinstance(piece, str):

@@ -151,8 +151,9 @@ def _drop_columns(matrix: Any, keep: BoolArray) -> Any:
     columns = np.flatnonzero(keep)
     if not isinstance(matrix, np.ndarray):
         return matrix[:, columns]
-    # In place, since a second matrix would double the peak. No view of it is used afterwards.
+    if 2 * len(columns) < len(keep):
+        return np.asfortranarray(matrix[:, columns])
+    # In place, since a second matrix would double the peak.
     for target in np.flatnonzero(columns != np.arange(len(columns))):
         matrix[:, target] = matrix[:, columns[target]]
-    matrix.resize((len(matrix), len(columns)), refcheck=False)
-    return matrix
+    return matrix[:, : len(columns)]

@@ -27,8 +27,8 @@ from dcalreg.nuisance.crossfit import (
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Split
 from dcalreg.nuisance.links import LOGIT
+from dcalreg.solvers.elastic_net import TIE_BREAKING_RIDGE
 from dcalreg.solvers.losses import Derivatives
-from dcalreg.solvers.path import TIE_BREAKING_RIDGE
 
 _LARGEST_EXPONENT = 200.0
 # If the tie-breaking ridge stands in for this much imbalance, it alone keeps the fit finite.

@@ -5,14 +5,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
+from dcalreg.design import Factor
 from dcalreg.estimators.least_squares import LeastSquares, residual_features
 from dcalreg.estimators.options import FitOptions
 from dcalreg.inference.fixed_effects import count_fixed_effects, is_nested
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.fitting.splitting import Block, SplitPlan, choose_blocks, with_repeats
+from dcalreg.models.fitting.splitting import (
+    Block,
+    SplitPlan,
+    choose_blocks,
+    draw_splits,
+    with_repeats,
+)
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import Splits
 from dcalreg.nuisance.local_columns import find_local_columns
 from dcalreg.nuisance.weak_directions import with_weak_directions
+from dcalreg.solvers.folded.compression import is_compressible
 from dcalreg.solvers.matrix import DenseMatrix, squared_totals
 from dcalreg.solvers.within import Within
 
@@ -31,12 +40,14 @@ class Prepared:
     features: Features
     least_squares: LeastSquares
     plan: SplitPlan
+    splits: Splits
     notes: list[str]
 
 
 def prepare(
     features: Features,
     outcome: FloatArray,
+    arms: Factor | None,
     clusters: list[Block],
     absorbed: list[Block],
     plan: SplitPlan,
@@ -98,11 +109,30 @@ def prepare(
             plan = replace(plan, n_folds=1, unsplit=True)
         pools = not traits.linear and min(rows, clusters_each) >= _ROWS_PER_POOLED_CONTROL
         fitted = replace(fitted, spans_all=plan.unsplit, pools=pools)
-    features = with_weak_directions(features)
-    fitted = fitted.spanning(features)
-    return Prepared(
-        features, fitted, with_repeats(plan, options, features) if penalised else plan, notes
-    )
+    # Repeats depend on the number of columns. Without any, the folds can come first, and the one
+    # pass that the weak directions need then gives each fold's Gram matrix too.
+    if plan.n_folds > 1:
+        features = with_weak_directions(features)
+        plan = with_repeats(plan, options, features) if penalised else plan
+    splits = draw_splits(plan, options, features.n_rows, arms, penalised)
+    features = _with_fold_grams(features, splits, None if traits.linear else arms)
+    if plan.n_folds == 1:
+        features = with_weak_directions(features)
+    return Prepared(features, fitted.spanning(features), plan, splits, notes)
+
+
+def _with_fold_grams(features: Features, splits: Splits, arms: Factor | None) -> Features:
+    """On tall data, the cross-products in each fold and arm, which every Gaussian lasso uses."""
+    folds = splits.repeats[0].validation or splits.repeats[0].folds
+    cells = folds.labels if arms is None else folds.labels * len(arms.levels) + arms.codes
+    matrix, count = features.matrix, int(cells.max()) + 1
+    if (
+        isinstance(matrix, DenseMatrix)
+        and folds.count > 1
+        and is_compressible(*matrix.shape, count)
+    ):
+        return replace(features, matrix=matrix.with_gram(features.mass, cells))
+    return features
 
 
 def _copies(

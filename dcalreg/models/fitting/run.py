@@ -16,7 +16,7 @@ from dcalreg.estimators.setting import Caution, Setting
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.fitting import checks
 from dcalreg.models.fitting.preparation import prepare
-from dcalreg.models.fitting.splitting import Block, SplitPlan, draw_splits
+from dcalreg.models.fitting.splitting import Block, SplitPlan
 from dcalreg.models.fitting.wild_values import wild_value_cautions
 from dcalreg.nuisance.features import Features
 
@@ -97,13 +97,13 @@ class Run:
         absorbed = on_rows(self.design.absorbed)
         outcome = self.design.outcome[rows]
         ready = prepare(
-            features, outcome, clusters, absorbed, plan, options, self.traits, penalised
+            features, outcome, arms, clusters, absorbed, plan, options, self.traits, penalised
         )
         setting = Setting(
             features,
             ready.features,
             options,
-            draw_splits(ready.plan, options, rows.size, arms, penalised),
+            ready.splits,
             ready.least_squares,
             self.workers,
             self.design.control_names,

@@ -159,7 +159,7 @@ def test_constant_and_repeated_controls_are_left_out(frame):
     extra["sum"] = np.where(frame.z, 0.1 + 0.2, 0.3)
     design = build("y ~ t | .", extra[["one", *extra.columns.drop("one")]])
     assert_same(design, build("y ~ t | .", frame))
-    assert design.controls.flags.f_contiguous and design.controls.flags.owndata
+    assert design.controls.flags.f_contiguous
     notes = " ".join(design.notes)
     assert all(f"'{name}'" in notes for name in ["one", "again", "cents", "only", "sum"])
 
@@ -190,7 +190,9 @@ def test_the_design_owns_its_memory_and_the_frame_is_unchanged(frame):
     frame["w"] = frame.x
     before = frame.copy(deep=True)
     design = build("y ~ [t ~ z] | x + spoil(age)", frame, weights="w", context={"spoil": spoil})
-    assert design.controls.flags.f_contiguous and design.controls.flags.owndata
+    assert design.controls.flags.f_contiguous and not any(
+        np.shares_memory(design.controls, frame[name].to_numpy()) for name in ("x", "age")
+    )
     for array in (design.outcome, design.controls, design.weights, design.treatments.values):
         array[:] = 0
     pd.testing.assert_frame_equal(frame, before)

@@ -7,11 +7,9 @@ import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.solvers.losses import Derivatives
-from dcalreg.solvers.matrix import DenseMatrix, GramOperator, Matrix, multiple_of
+from dcalreg.solvers.matrix import DenseMatrix, GramOperator, Matrix
+from dcalreg.solvers.newton import is_tall
 
-# With this many rows a column, the folds' Hessians hardly differ.
-_TALL = 20
-_WIDEST_SHARED = 600
 # The shared Hessian is rebuilt once the rows' curvatures have moved by this share.
 _STALE = 0.05
 
@@ -75,49 +73,47 @@ class FromGram:
         self, matrix: DenseMatrix, response: FloatArray, train: FloatArray, test: FloatArray
     ) -> None:
         assert matrix.known is not None
-        weights, self._gram = matrix.known.weights, DenseMatrix(matrix.known.values)
+        self._matrix, weights = matrix, matrix.known.weights
         self._scales = train.sum(axis=1) / ((train > 0) @ weights)
         self._moments = matrix.transpose_times(weights * response)
         self._pulls, self._left_out = np.empty((len(train), matrix.shape[1])), []
         for fold, row in enumerate(train):
             rows = np.flatnonzero((row == 0) & (weights > 0))
-            root = np.sqrt(weights[rows])
-            block, values = matrix.by_column.take(rows, axis=1), response[rows] * root
-            block *= root
-            self._left_out.append((block, values, 0.5 * test[fold, rows] / weights[rows]))
-            self._pulls[fold] = self._scales[fold] * (self._moments - block @ values)
+            block = matrix.take_rows(rows).by_column
+            self._left_out.append((block, weights[rows], response[rows], test[fold, rows]))
+            self._pulls[fold] = self._moments - block @ (weights * response)[rows]
+        self._pulls *= self._scales[:, None]
 
     @staticmethod
     def suits(matrix: Matrix, train: FloatArray, test: FloatArray) -> bool:
+        """Whether each fold trains on the known weights, but for some rows that are its own."""
         if not isinstance(matrix, DenseMatrix) or matrix.known is None or is_tall(matrix):
             return False
         left_out, weights = train == 0, matrix.known.weights
-        return bool(
-            np.count_nonzero(left_out) <= weights.size
-            and not test[~left_out].any()
-            and all(multiple_of(row, weights * (row > 0)) for row in train)
-        )
+        if np.count_nonzero(left_out) > weights.size or test[~left_out].any():
+            return False
+        expected = ~left_out * weights * (train.sum(axis=1) / (~left_out @ weights))[:, None]
+        return bool((np.abs(train - expected) <= 1e-13 * expected).all())
 
     def at(self, coef: FloatArray) -> State:
-        gradient, test_loss = self._gram.times(coef) - self._moments, np.empty(len(coef))
-        for fold, (block, values, test) in enumerate(self._left_out):
+        gradient, test_loss = (
+            self._matrix.known_gram_times(coef) - self._moments,
+            np.empty(len(coef)),
+        )
+        for fold, (block, weights, response, test) in enumerate(self._left_out):
             used = coef[fold].nonzero()[0]
-            residuals = coef[fold, used].dot(block.take(used, axis=0)) - values
-            gradient[fold] -= block.dot(residuals)
-            test_loss[fold] = test.dot(residuals * residuals)
+            residuals = coef[fold, used].dot(block.take(used, axis=0)) - response
+            gradient[fold] -= block.dot(weights * residuals)
+            test_loss[fold] = 0.5 * test.dot(residuals * residuals)
         gradient *= self._scales[:, None]
         # Up to a constant, which is all that comparing two points needs.
         train_loss = 0.5 * np.vecdot(coef, gradient - self._pulls)
         return State(coef, train_loss, test_loss, gradient, np.empty(0))
 
     def hessian(self, state: State, fold: int, columns: IntArray) -> FloatArray:
-        block = self._left_out[fold][0].take(columns, axis=0)
-        hessian = self._gram.by_column.take(columns, axis=0).take(columns, axis=1)
+        block, weights, *_ = self._left_out[fold]
+        block = block.take(columns, axis=0)
+        block *= np.sqrt(self._scales[fold] * weights)
+        hessian = self._matrix.known_gram(columns, self._scales[fold : fold + 1])
         hessian -= block @ block.T
-        hessian *= self._scales[fold]
         return hessian
-
-
-def is_tall(matrix: Matrix) -> bool:
-    n, p = matrix.shape
-    return n >= _TALL * p and p <= _WIDEST_SHARED

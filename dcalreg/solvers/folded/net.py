@@ -7,56 +7,20 @@ from functools import cached_property, partial
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray
-from dcalreg.solvers.fold_losses import FromGram, FromRows, State
-from dcalreg.solvers.losses import Derivatives, Loss, squared_loss
-from dcalreg.solvers.matrix import DenseMatrix, Matrix
-from dcalreg.solvers.newton import FAST, Solution, minimise_penalised, working_set
+from dcalreg.solvers.elastic_net import ElasticNet, accuracy_at
+from dcalreg.solvers.folded.losses import FromGram, FromRows, State
+from dcalreg.solvers.folded.quadratics import Quadratics
+from dcalreg.solvers.losses import squared_loss
+from dcalreg.solvers.matrix import DenseMatrix
+from dcalreg.solvers.newton import FAST, working_set
 from dcalreg.solvers.penalty import Penalty
-from dcalreg.solvers.quadratics import Quadratics
 
-# Splits a coefficient evenly among columns that coincide on the training rows. Without it the
-# lasso has many solutions, and rounding would choose the held-out predictions.
-TIE_BREAKING_RIDGE = 1e-6
 _PATH_RATIO = 0.8
 # A likelihood that separation lets fall for ever needs an earlier end than least squares does.
 _PATH_DEPTH = 1e-4
 _SQUARES_DEPTH = 1e-7
 # A fold that is not solved after this many steps with the others goes on alone.
 _STEPS_TOGETHER = 8
-
-
-@dataclass(frozen=True)
-class ElasticNet:
-    """A penalised regression. ``loadings`` scale each column's penalty; 0 leaves it free.
-
-    ``offset`` is added to each row's index. Least squares has none: take it from the response.
-    """
-
-    matrix: Matrix
-    response: FloatArray
-    loss: Loss
-    loadings: FloatArray
-    l1_ratio: float = 1.0
-    offset: FloatArray | None = None
-
-    def derivatives(self, index: FloatArray, rows: slice = slice(None)) -> Derivatives:
-        shifted = index if self.offset is None else index + self.offset[rows]
-        return self.loss(shifted, self.response[rows])
-
-    def penalty(self, level: float) -> Penalty:
-        ridge = level * (1 - self.l1_ratio) + (TIE_BREAKING_RIDGE if level else 0.0)
-        return Penalty(level * self.l1_ratio * self.loadings, ridge * (self.loadings > 0))
-
-    def solve(self, weights: FloatArray, level: float, start: FloatArray | None = None) -> Solution:
-        """The fit at one penalty level, for row weights that sum to one."""
-        return minimise_penalised(
-            self.matrix,
-            self.derivatives,
-            weights,
-            self.penalty(level),
-            start=start,
-            accuracy=_accuracy(level),
-        )
 
 
 @dataclass(frozen=True)
@@ -70,26 +34,31 @@ class FoldedNet:
     train: FloatArray
     test: FloatArray
 
-    def solve(self, level: float, start: FloatArray | None = None) -> tuple[FloatArray, float]:
-        """The coefficients (K, p) at one level, and the worst breach of their optimality."""
+    def solve(
+        self, level: float, start: FloatArray | None = None, hessian: FloatArray | None = None
+    ) -> tuple[FloatArray, float]:
+        """The coefficients (K, p) at one level, and the worst breach of their optimality.
+
+        ``hessian`` is as for `minimise_penalised`.
+        """
         problem, penalty = self.problem, self.problem.penalty(level)
         coef: FloatArray = np.zeros((len(self.train), problem.loadings.size))
         coef += 0.0 if start is None else start
         breaches = np.full(len(coef), np.inf)
-        if len(coef) > 1 and isinstance(problem.matrix, DenseMatrix):
+        if len(coef) > 1 and hessian is None and isinstance(problem.matrix, DenseMatrix):
             state, quadratics, previous = self._losses.at(coef), None, 0.0
             for step in range(_STEPS_TOGETHER + 1):
                 violation = penalty.violation(state.coef, state.gradient)
                 coef, breaches = state.coef, violation.max(axis=1)
                 worst = float(breaches.max())
-                if worst <= _accuracy(level) or step == _STEPS_TOGETHER:
+                if worst <= accuracy_at(level) or step == _STEPS_TOGETHER:
                     break
                 working = working_set(coef, np.where(penalty.l1 > 0, violation, np.inf))
                 if not (quadratics and worst < FAST * previous and quadratics.cover(working)):
                     quadratics = self._quadratics(state, working, penalty)
                 state, previous = self._step(state, quadratics, penalty, 0.01 * worst), worst
-        for fold in np.flatnonzero(~(breaches <= _accuracy(level))):
-            solution = problem.solve(self.train[fold], level, coef[fold])
+        for fold in np.flatnonzero(~(breaches <= accuracy_at(level))):
+            solution = problem.solve(self.train[fold], level, coef[fold], hessian)
             coef[fold], breaches[fold] = solution.coef, solution.violation
         return coef, float(breaches.max())
 
@@ -164,10 +133,6 @@ class FoldedNet:
                 break
             trial = np.where(overshot[:, None], (trial + state.coef) / 2, trial)
         return reached
-
-
-def _accuracy(level: float) -> float:
-    return 1e-8 if level else 1e-11
 
 
 def _penalties(coef: FloatArray, penalty: Penalty) -> FloatArray:

@@ -1,0 +1,253 @@
+"""A dense matrix, which on large data is read in blocks that stay in the processor's cache."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dcalreg._typing import FloatArray, IntArray
+from dcalreg.solvers.matrix.known import KnownGram
+
+# Blocks of this many entries stay in the cache, and bound the temporaries.
+_BLOCK_ENTRIES = 2**17
+_BLOCK_ROWS = 2048
+# Up to this many entries, copying a matrix costs less than the bookkeeping that avoids it.
+_SMALL = 2**19
+# With so few vectors, BLAS spends longer packing a matrix than multiplying by it.
+_FEW_VECTORS = 5
+
+
+@dataclass(frozen=True)
+class DenseMatrix:
+    """An n x p matrix, stored as its C-ordered transpose so that columns are cheap to gather.
+
+    Columns that are joined to a large matrix go in its ``tail``, so that it is not copied.
+    """
+
+    head: FloatArray
+    tail: FloatArray | None = None
+    known: KnownGram | None = None
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.head.shape[1], len(self.head) + (0 if self.tail is None else len(self.tail))
+
+    @property
+    def by_column(self) -> FloatArray:
+        """Shape (p, n). This is a copy if there is a tail."""
+        return self.head if self.tail is None else np.concatenate([self.head, self.tail])
+
+    def times(self, coef: FloatArray) -> FloatArray:
+        if self.tail is None:
+            return _times(self.head, coef)
+        product = _times(self.head, coef[..., : len(self.head)])
+        product += _times(self.tail, coef[..., len(self.head) :])
+        return product
+
+    def transpose_times(self, rows: FloatArray) -> FloatArray:
+        if self.tail is None:
+            return _transpose_times(self.head, rows)
+        return np.concatenate([_transpose_times(self.head, rows), rows @ self.tail.T], axis=-1)
+
+    def squares(self, weights: FloatArray) -> FloatArray:
+        """Weighted sum of squares of each column."""
+        if self.known and (multiples := self.known.multiples(weights)) is not None:
+            leading = (multiples[:, None] * self.known.parts.diagonal(axis1=1, axis2=2)).sum(axis=0)
+            return np.r_[leading, _squares(self._unknown, weights)]
+        squares = _squares(self.head, weights)
+        return squares if self.tail is None else np.r_[squares, _squares(self.tail, weights)]
+
+    def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
+        n_entries = columns.size * weights.size
+        if self.known and n_entries > _BLOCK_ENTRIES // 8:
+            multiples = self.known.multiples(weights)
+            if multiples is not None and (self.known.width == self.shape[1] or len(multiples) == 1):
+                return self.known_gram(columns, multiples)
+        root = np.sqrt(weights)
+        if n_entries <= _SMALL:
+            block = self._gather(columns, slice(None))
+            block *= root
+            return block @ block.T
+        total = np.zeros((columns.size, columns.size))
+        for rows in _slices(root.size, max(2 * _BLOCK_ENTRIES // columns.size, _BLOCK_ROWS)):
+            block = self._gather(columns, rows)
+            block *= root[rows]
+            total += block @ block.T
+        return total
+
+    hessian = gram
+
+    def grams(self, weights: FloatArray, labels: IntArray, count: int) -> FloatArray:
+        """The Gram matrix of the rows with each label, shape (count, p, p)."""
+        n, p = self.shape
+        leading = self.known.grams(weights, labels, count) if self.known else None
+        grams, q = np.zeros((count, p, p)), 0 if leading is None else leading.shape[1]
+        heaviest = weights.max()
+        root = None if ((weights == heaviest) | (weights == 0)).all() else np.sqrt(weights)
+        labels = np.where(weights > 0, labels, count).astype(np.min_scalar_type(count))
+        for rows in _slices(n if q < p else 0, max(_BLOCK_ROWS, 128 * count)):
+            ends = np.bincount(labels[rows], minlength=count)[:count].cumsum().tolist()
+            order = rows.start + labels[rows].argsort(kind="stable")[: ends[-1]]
+            block = self._rows(order)
+            if root is not None:
+                block *= root[order]
+            for gram, start, stop in zip(grams, [0, *ends], ends, strict=False):
+                gram[q:] += block[q:, start:stop] @ block[:, start:stop].T
+        grams *= heaviest if root is None else 1.0
+        if leading is not None:
+            grams[:, :q, :q], grams[:, :q, q:] = leading, grams[:, q:, :q].transpose(0, 2, 1)
+        return grams
+
+    def with_gram(self, weights: FloatArray, cells: IntArray | None = None) -> "DenseMatrix":
+        """The same matrix, knowing its Gram matrix: within each cell of rows, if there are any."""
+        if cells is not None:
+            parts = self.grams(weights, cells, int(cells.max()) + 1)
+            return replace(self, known=KnownGram(weights, cells, parts))
+        if self.known and self.known.multiples(weights) is not None:
+            return self
+        if self.tail is None and weights.min() == weights.max():
+            gram: FloatArray = self.head @ self.head.T
+            gram *= weights[0]
+        else:
+            gram = self.gram(weights, np.arange(self.shape[1]))
+        return replace(self, known=KnownGram(weights, np.zeros(weights.size, np.intp), gram[None]))
+
+    def known_gram(self, columns: IntArray, multiples: FloatArray) -> FloatArray:
+        """The Gram matrix of some columns under a multiple of the known weights."""
+        assert self.known is not None
+        q = self.known.width
+        gram = self.known.gram(multiples, np.minimum(columns, q - 1))
+        if (later := (columns >= q).nonzero()[0]).size:
+            border = multiples[0] * self._border[columns[later] - q].take(columns, axis=1)
+            gram[later], gram[:, later] = border, border.T
+        return gram
+
+    def known_gram_times(self, coef: FloatArray) -> FloatArray:
+        """The product of K vectors, shape (K, p), and the Gram matrix under the known weights."""
+        assert self.known is not None
+        q = self.known.width
+        product = coef[:, q:] @ self._border
+        product[:, :q] += _times(self.known.total, coef[:, :q])
+        product[:, q:] += coef[:, :q] @ self._border[:, :q].T
+        return product
+
+    def joined(self, columns: FloatArray) -> "DenseMatrix":
+        """With more columns, shape (k, n), after these."""
+        known = self.known if self.known and len(columns) <= self.known.width else None
+        if self.head.size <= _SMALL:
+            return DenseMatrix(np.concatenate([self.by_column, columns]), None, known)
+        earlier = [] if self.tail is None else [self.tail]
+        return DenseMatrix(self.head, np.concatenate([*earlier, columns]), known)
+
+    def take_rows(self, rows: IntArray) -> "DenseMatrix":
+        return DenseMatrix(self._rows(rows))
+
+    def take_columns(self, columns: IntArray) -> "DenseMatrix":
+        known = self.known and self.known.take(columns)
+        return DenseMatrix(self._gather(columns, slice(None)), None, known)
+
+    def scale_rows(self, factor: FloatArray) -> "DenseMatrix":
+        return self._each(lambda piece: piece * factor)
+
+    def scale_columns(self, factor: FloatArray) -> "DenseMatrix":
+        return DenseMatrix(self.by_column * factor[:, None])
+
+    def combine_rows(self, combination: sparse.csr_array) -> "DenseMatrix":
+        """``combination @ self``, such as sums within clusters."""
+
+        def combined(piece: FloatArray) -> FloatArray:
+            parts = _slices(len(piece), max(_BLOCK_ENTRIES // self.shape[0], 1))
+            return np.concatenate([(combination @ piece[part].T).T for part in parts])
+
+        return self._each(combined)
+
+    def to_array(self) -> FloatArray:
+        return self.by_column.T
+
+    def blocks(self) -> Iterator[tuple[slice, "DenseMatrix"]]:
+        """Views of consecutive rows, few enough that vectors of their length stay in cache."""
+        if self.shape[0] <= _BLOCK_ROWS:
+            yield slice(None), self
+            return
+        for rows in _slices(self.shape[0], _BLOCK_ROWS):
+            tail = None if self.tail is None else self.tail[:, rows]
+            yield rows, DenseMatrix(self.head[:, rows], tail)
+
+    @property
+    def _unknown(self) -> FloatArray:
+        """The columns that were joined after the Gram matrix was made."""
+        assert self.known is not None
+        return self._gather(np.arange(self.known.width, self.shape[1]), slice(None))
+
+    @cached_property
+    def _border(self) -> FloatArray:
+        """The rows of the Gram matrix for those columns."""
+        assert self.known is not None
+        return self.transpose_times(self._unknown * self.known.weights)
+
+    def _each(self, change: Callable[[FloatArray], FloatArray]) -> "DenseMatrix":
+        return DenseMatrix(change(self.head), None if self.tail is None else change(self.tail))
+
+    def _gather(self, columns: IntArray, rows: slice) -> FloatArray:
+        if self.tail is None:
+            return self.head[columns, rows]
+        later = columns >= len(self.head)
+        block = self.head[np.where(later, 0, columns), rows]
+        block[later] = self.tail[columns[later] - len(self.head), rows]
+        return block
+
+    def _rows(self, rows: IntArray) -> FloatArray:
+        if self.tail is None:
+            return self.head.take(rows, axis=1)
+        block = np.empty((self.shape[1], rows.size))
+        # Any mode but the default writes without a buffer.
+        self.head.take(rows, axis=1, out=block[: len(self.head)], mode="wrap")
+        block[len(self.head) :] = self.tail.take(rows, axis=1)
+        return block
+
+
+def _slices(size: int, step: int) -> Iterator[slice]:
+    return (slice(start, start + step) for start in range(0, size, step))
+
+
+def _is_blocked(by_column: FloatArray, vectors: FloatArray) -> bool:
+    few = vectors.ndim == 2 and 1 < len(vectors) <= _FEW_VECTORS
+    return few and by_column.size > 8 * _SMALL and len(by_column) <= _BLOCK_ENTRIES // 512
+
+
+def _times(by_column: FloatArray, coef: FloatArray) -> FloatArray:
+    p, n = by_column.shape
+    used = np.asarray(coef.any(axis=0) if coef.ndim == 2 else coef).nonzero()[0]
+    columns = used if 2 * used.size <= p else slice(None)
+    if 2 * used.size <= p:
+        coef = coef.take(used, axis=-1)
+        if used.size * n <= _SMALL:
+            return coef @ by_column[used]
+    elif not _is_blocked(by_column, coef):
+        return coef @ by_column
+    product = np.empty((*coef.shape[:-1], n))
+    by_vector = coef.ndim == 2 and len(coef) <= _FEW_VECTORS
+    for rows in _slices(n, max(_BLOCK_ENTRIES // coef.shape[-1], 512)):
+        block = by_column[columns, rows]
+        product[..., rows] = (coef[:, None] @ block)[:, 0] if by_vector else coef @ block
+    return product
+
+
+def _transpose_times(by_column: FloatArray, vectors: FloatArray) -> FloatArray:
+    if not _is_blocked(by_column, vectors):
+        return vectors @ by_column.T
+    total = np.zeros((len(vectors), len(by_column), 1))
+    for rows in _slices(by_column.shape[1], _BLOCK_ENTRIES // len(by_column)):
+        total += by_column[:, rows] @ vectors[:, rows, None]
+    return total[:, :, 0]
+
+
+def _squares(by_column: FloatArray, weights: FloatArray) -> FloatArray:
+    (p, n), total = by_column.shape, np.zeros(len(by_column))
+    height = max(min(n, 8 * _BLOCK_ROWS), 1)
+    for rows in _slices(n, height):
+        for part in _slices(p, _BLOCK_ENTRIES // 2 // height):
+            total[part] += np.square(by_column[part, rows]) @ weights[rows]
+    return total

@@ -1,0 +1,72 @@
+"""Cross-products that are made once, in one pass over the rows, and then serve every fit."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dcalreg._typing import FloatArray, IntArray
+
+
+@dataclass(frozen=True)
+class KnownGram:
+    """The weighted Gram matrix of a matrix's first q columns in each cell of rows, (cells, q, q).
+
+    It answers for any weights that are, within each cell, a multiple of its own: those of all
+    rows, of a fold's, or of an arm's.
+    """
+
+    weights: FloatArray
+    cells: IntArray
+    parts: FloatArray
+
+    @property
+    def width(self) -> int:
+        return self.parts.shape[1]
+
+    @cached_property
+    def total(self) -> FloatArray:
+        return self.parts[0] if len(self.parts) == 1 else self.parts.sum(axis=0)
+
+    def multiples(self, weights: FloatArray) -> FloatArray | None:
+        """What turns each cell's own weights into these, up to rounding, if anything does.
+
+        If one number does for all cells, it comes alone.
+        """
+        multiples = weights[self._samples] / self.weights[self._samples]
+        for rows in (slice(16), slice(None)):
+            expected = multiples[self.cells[rows]] * self.weights[rows]
+            if not (np.abs(weights[rows] - expected) <= 1e-14 * expected).all():
+                return None
+        return multiples[:1] if np.ptp(multiples) <= 1e-14 * multiples[0] else multiples
+
+    def gram(self, multiples: FloatArray, columns: IntArray) -> FloatArray:
+        if len(multiples) == 1:
+            gram = self.total.take(columns, axis=0).take(columns, axis=1)
+            gram *= multiples[0]
+            return gram
+        return np.tensordot(multiples, self.parts.take(columns, 1).take(columns, 2), 1)
+
+    def grams(self, weights: FloatArray, labels: IntArray, count: int) -> FloatArray | None:
+        """The Gram matrix of the rows with each label, if no cell has rows of two."""
+        multiples, by_cell = self.multiples(weights), labels[self._samples]
+        if multiples is None or not np.array_equal(by_cell[self.cells], labels):
+            return None
+        return np.tensordot((by_cell == np.arange(count)[:, None]) * multiples, self.parts, 1)
+
+    def take(self, columns: IntArray) -> "KnownGram | None":
+        """For a matrix of these columns, if those that are known come first."""
+        own = columns[columns < self.width]
+        if not own.size or (columns[: own.size] >= self.width).any():
+            return None
+        return replace(self, parts=self.parts.take(own, axis=1).take(own, axis=2))
+
+    @cached_property
+    def _samples(self) -> IntArray:
+        """A row of each cell, with a weight that is not zero if it has one."""
+        rows, samples = (
+            np.flatnonzero(self.weights),
+            np.full(len(self.parts), self.weights.argmax()),
+        )
+        samples[self.cells[rows]] = rows
+        return samples
