@@ -230,7 +230,7 @@ def fit_lasso(
     if link.name == "log":
         # One held-out row with extreme controls must not predict an astronomical count.
         index = np.minimum(index, np.log(10 * response.max()))
-    beside = coef[:, p:].T[:, split.folds.labels]
+    beside = coef[:, p:].T.take(split.folds.labels, axis=1)
     return LassoFit(
         index, beside, coef[:, :p], kept, own_columns, fits.level, fits.converged, drift
     )
@@ -238,13 +238,8 @@ def fit_lasso(
 
 def _by_fold(features: Features, coef: FloatArray, folds: Folds) -> FloatArray:
     """Each row's index under its own fold's coefficients."""
-    if folds.count == 1:
-        return features.matrix.times(coef[0])
-    index = np.empty(features.n_rows)
-    for rows, block in features.matrix.blocks():
-        labels = folds.labels[rows]
-        index[rows] = block.times(coef)[labels, np.arange(labels.size)]
-    return index
+    indices = features.matrix.times(coef)
+    return indices[0] if folds.count == 1 else indices[folds.labels, np.arange(features.n_rows)]
 
 
 def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:

@@ -18,7 +18,7 @@ class Folds:
     @classmethod
     def from_labels(cls, labels: IntArray) -> "Folds":
         """Every fold learns from all the others; a single fold learns from itself."""
-        _, labels = np.unique(labels, return_inverse=True)
+        labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
         count = int(labels.max()) + 1
         return cls(labels, ~np.eye(count, dtype=bool) if count > 1 else np.ones((1, 1), bool))
 
@@ -105,9 +105,11 @@ def _deal(
     if spread is not None:
         strata = strata.astype(np.int64) * (int(spread.max()) + 1) + spread
     shuffled = generator.permutation(strata.size)
+    if count == 1:  # only now, so that later draws are those that follow any split
+        return np.zeros(strata.size, dtype=np.intp)
     order = shuffled[np.argsort(strata[shuffled], kind="stable")]
     labels = np.empty(strata.size, dtype=np.intp)
-    labels[order] = np.arange(strata.size) % count
+    labels[order] = np.tile(np.arange(count), strata.size // count + 1)[: strata.size]
     return labels
 
 

@@ -108,6 +108,8 @@ class Scope:
             ):
                 yield atom.name, np.flatnonzero(pd.isna(matrix).any(axis=1))
         for rows, places, values in self.table.tiles(dense):
+            if not np.isnan(values.min(initial=0.0)):
+                continue
             missing = np.isnan(values)
             for j in np.flatnonzero(missing.any(axis=0)):
                 yield dense[places.start + j], rows.start + np.flatnonzero(missing[:, j])

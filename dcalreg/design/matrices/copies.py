@@ -1,6 +1,7 @@
 """Finding columns that are constant, or the same as another up to units and origin."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,8 @@ _EPS = float(np.finfo(np.float64).eps)
 # Shares of a column's range: a copy that went through float32, and the signatures' own rounding.
 _LOOSE = 1e-6
 _WINDOW = 1e-11
+_TILE_ENTRIES = 2**16
+_TILE_ROWS = 2**13
 
 
 def make_probes(n_rows: int) -> FloatArray:
@@ -23,24 +26,17 @@ def make_probes(n_rows: int) -> FloatArray:
 class Profile:
     """The range of every column, and a signature that a change of units or origin leaves alone.
 
-    Comparing signatures finds the copies among p columns in three passes over the matrix rather
+    Comparing signatures finds the copies among p columns in one pass over the matrix rather
     than p squared. Every match is then confirmed on the columns themselves.
     """
 
     def __init__(self, matrix: FloatArray | sparse.csc_array, probes: FloatArray) -> None:
         self.matrix = matrix
-        if isinstance(matrix, np.ndarray):
-            self.low, self.high = matrix.min(axis=0), matrix.max(axis=0)
-        elif matrix.shape[1] == 0:
-            self.low = self.high = np.zeros(0)
-        else:
-            self.low = matrix.min(axis=0).toarray().ravel()
-            self.high = matrix.max(axis=0).toarray().ravel()
         with np.errstate(all="ignore"):  # the caller reports infinite columns from ``size``
+            self.low, self.high, projections = _scan(matrix, probes)
             self.size = np.maximum(np.abs(self.low), np.abs(self.high))
             self.range = self.high - self.low
             self.constant: BoolArray = self.range <= 4 * _EPS * self.size
-            projections = np.asarray(matrix.T @ probes.T)
             for j in np.flatnonzero(~self.constant & (self.size > 1e3 * self.range)).tolist():
                 projections[j] = probes @ (self.column(j) - self.low[j])
             self.signatures = np.abs(projections) / self.range[:, None]
@@ -101,6 +97,26 @@ class Profile:
         if np.abs(self.signatures[j] - self.signatures[k]).max() > _WINDOW + tolerance:
             return False
         return _agree(self.unit(j), self.unit(k), tolerance)
+
+
+def _scan(
+    matrix: FloatArray | sparse.csc_array, probes: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Each column's least and greatest value, and its products with the probes."""
+    n, p = matrix.shape
+    if p and not isinstance(matrix, np.ndarray):
+        low, high = (extreme(axis=0).toarray().ravel() for extreme in (matrix.min, matrix.max))
+        return low, high, np.asarray(matrix.T @ probes.T)
+    low, high, products = np.full(p, np.inf), np.full(p, -np.inf), np.zeros((len(probes), p, 1))
+    # A tile is read four times, but from memory only once.
+    width = _TILE_ENTRIES // min(n, _TILE_ROWS)
+    for top, left in product(range(0, n, _TILE_ROWS), range(0, p, width)):
+        rows, part = slice(top, top + _TILE_ROWS), slice(left, left + width)
+        tile = matrix[rows, part].T
+        products[:, part] += tile @ probes[:, rows, None]
+        np.minimum(low[part], tile.min(axis=1), out=low[part])
+        np.maximum(high[part], tile.max(axis=1), out=high[part])
+    return low, high, products[:, :, 0].T
 
 
 def _agree(a: FloatArray, b: FloatArray, tolerance: float | FloatArray) -> bool:

@@ -134,7 +134,7 @@ def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
     )
     if (span := setting.least_squares.span) is not None:
         # What the lasso's shrinkage left of these columns has been balanced, and is not noise.
-        left = span.residuals(regressors), span.residuals(outcomes)
+        left = np.split(span.residuals(np.vstack([regressors, outcomes])), [len(regressors)])
         residuals = solve_moments(features.mass, instruments, *left)[2]
     if options.method == "dcal":
         # The outcome's fitted mean contains the initial coefficient times the regressor's. Putting
@@ -200,7 +200,7 @@ def solve_moments(
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Exactly identified instrumental variables: coefficients, multipliers and residuals."""
     instruments = instruments / np.sqrt(instruments**2 @ mass)[:, None]
-    multipliers = np.linalg.solve((instruments * mass) @ regressors.T, instruments)
+    multipliers = np.linalg.inv((instruments * mass) @ regressors.T) @ instruments
     coefficients = outcomes @ (multipliers * mass).T
     return coefficients, multipliers, outcomes - coefficients @ regressors
 

@@ -115,9 +115,11 @@ def prepare(
         features = with_weak_directions(features)
         plan = with_repeats(plan, options, features) if penalised else plan
     splits = draw_splits(plan, options, features.n_rows, arms, penalised)
-    features = _with_fold_grams(features, splits, None if traits.linear else arms)
+    arms = None if traits.linear else arms
     if plan.n_folds == 1:
-        features = with_weak_directions(features)
+        features = with_weak_directions(_with_fold_grams(features, splits, arms))
+    if plan.n_folds > 1 or features.derived[1:].any():
+        features = _with_fold_grams(features, splits, arms)
     return Prepared(features, fitted.spanning(features), plan, splits, notes)
 
 

@@ -137,7 +137,9 @@ def draw_splits(
         splits.append(Split(folds, validation, int(generator.integers(2**30))))
     if (penalised or options.learners) and options.method in ("dcal", "scal"):
         n_halvings = plan.n_rep * options.tuning.outcome_splits
-        halvings = [draw(1 if plan.unsplit else 2, each) for each in range(n_halvings)]
+        halvings = [
+            splits[0].folds if plan.unsplit else draw(2, each) for each in range(n_halvings)
+        ]
     return Splits(tuple(splits), tuple(halvings), blocks)
 
 

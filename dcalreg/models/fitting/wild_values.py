@@ -42,7 +42,14 @@ def _wild_values(features: Features, residuals: FloatArray) -> Iterator[tuple[in
     """Each control that has a wild value, with the rows that share it."""
     matrix, n = features.matrix, features.n_rows
     if isinstance(matrix, DenseMatrix):
-        suspect = np.maximum(matrix.by_column.max(axis=1), -matrix.by_column.min(axis=1)) > _FAR
+        by_column, largest = matrix.by_column, matrix.reaches()
+        suspect = largest > _FAR
+        # Among many rows an ordinary value is that far too, as a few of the rows can show.
+        for column in np.flatnonzero(suspect):
+            top = by_column[column, : n // 20]
+            centre = np.median(by_column[column, :: max(n // 1000, 1)])
+            near = (largest[column] + abs(centre)) / _SUSPECT
+            suspect[column] = np.count_nonzero(np.abs(top - centre) > near) <= max(n / 100, 1)
     else:
         stored, counts = matrix.stored, np.diff(matrix.stored.indptr)
         largest = abs(stored).max(axis=0).toarray().ravel()

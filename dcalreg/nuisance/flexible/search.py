@@ -12,7 +12,8 @@ from itertools import combinations, product
 import numpy as np
 
 from dcalreg._typing import FloatArray, IntArray
-from dcalreg.nuisance.flexible.terms import ARM, LINE, STEP, Factor, Inputs, Knots, Term
+from dcalreg.nuisance.flexible.terms import ARM, LINE, STEP, Factor, Inputs, Knots, Term, largest
+from dcalreg.solvers.matrix import DenseMatrix
 
 # The robust z statistic that a term needs: about the largest of 10,000 that are only noise.
 _STANDS_OUT = 4.0
@@ -58,14 +59,25 @@ def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Eff
     arms = [] if inputs.arms is None else np.unique(inputs.arms)[1:].tolist()
     seeds: list[Term] = [(), *((Factor(ARM, code),) for code in arms)]
     given = np.vstack([inputs.values(seeds), inputs.controls])
-    basis = orthonormal(np.vstack([np.ones(root.size), residuals.take_out(given[1:])]) * root)
-    left = residuals.values * root
-    left = left - basis @ left @ basis
+    given[1:] = residuals.take_out(given[1:])
+    given *= root
+    spectrum, axes = np.linalg.eigh(given @ given.T)
+    whitening = (axes / np.sqrt(spectrum.clip(1e-300)))[:, spectrum > 1e-9 * spectrum[-1]]
+    added = np.zeros((0, root.size))
+
+    def residualise(vectors: FloatArray) -> FloatArray:
+        vectors -= vectors @ given.T @ whitening @ whitening.T @ given
+        if len(added):
+            vectors -= vectors @ added.T @ added
+        return vectors
+
+    left = residualise(residuals.values * root)
     if left @ left <= 1e-20 * (residuals.values**2 @ weights):
         return []
     left /= np.linalg.norm(left)
-    squares = inputs.controls**2 * root
-    pair_sizes = np.maximum(squares @ squares.T, 1e-12)
+    pair_sizes = np.maximum(
+        DenseMatrix(knots.squares).gram(weights, np.arange(len(knots.squares))), 1e-12
+    )
     found: list[Term] = []
     visits: dict[Term, int] = {}
     for _ in range(effort.rounds):
@@ -75,23 +87,17 @@ def search_terms(inputs: Inputs, knots: Knots, residuals: Residuals, effort: Eff
         pairs += _best_extensions(inputs, knots, [*seeds, *parents], weights, residual, effort)
         tried = _with_variants(knots, pairs)
         tried = [term for term in tried if term not in found and term not in seeds]
-        columns = residuals.take_out(inputs.values(tried)) * root
-        sizes = np.linalg.norm(columns, axis=1)
-        columns -= columns @ basis.T @ basis
-        columns /= np.maximum(sizes, 1e-300)[:, None]
-        chosen, added, left = _forward(columns, left, residuals, most - len(found))
+        columns = residuals.take_out(inputs.values(tried))
+        columns *= root
+        columns /= np.maximum(np.sqrt(np.vecdot(columns, columns)), 1e-300)[:, None]
+        chosen, directions, left = _forward(
+            residualise(columns), left, residuals, most - len(found)
+        )
         found += [tried[j] for j in chosen]
-        basis = np.vstack([basis, added])
+        added = np.vstack([added, directions])
         if not chosen and all(visits.get(term) for term in _parts(found)):
             break
     return found
-
-
-def orthonormal(columns: FloatArray) -> FloatArray:
-    """Rows of length one, at right angles, that span those of ``columns``."""
-    spectrum, axes = np.linalg.eigh(columns @ columns.T)
-    independent = spectrum > 1e-9 * spectrum[-1]
-    return (axes[:, independent] / np.sqrt(spectrum[independent])).T @ columns
 
 
 def _parts(terms: list[Term]) -> Iterator[Term]:
@@ -133,9 +139,10 @@ def _best_pairs(
     knots: Knots, controls: FloatArray, pulls: FloatArray, sizes: FloatArray, effort: Effort
 ) -> list[tuple[Term, Factor]]:
     """Products of two controls, which may matter though neither does alone."""
-    gains = np.triu(((controls * pulls) @ controls.T) ** 2 / sizes).round(12).ravel()
-    best = np.argsort(-gains, kind="stable")[: effort.candidates // 3]
-    pairs = (divmod(int(flat), len(controls)) for flat in best if gains[flat])
+    below, above = DenseMatrix(controls).grams(np.abs(pulls), (pulls > 0).astype(np.intp), 2)
+    gains = np.triu((above - below) ** 2 / sizes).ravel()
+    best = largest(gains, effort.candidates // 3)
+    pairs = (divmod(int(flat), len(controls)) for flat in best if gains[flat].round(12))
     return [((knots.plain(first),), knots.plain(second)) for first, second in pairs]
 
 

@@ -59,6 +59,14 @@ class DenseMatrix:
         squares = _squares(self.head, weights)
         return squares if self.tail is None else np.r_[squares, _squares(self.tail, weights)]
 
+    def reaches(self) -> FloatArray:
+        """The largest absolute value in each column."""
+        by_column, reaches = self.by_column, np.zeros(self.shape[1])
+        for part, rows in _tiles(by_column):
+            tile = by_column[part, rows]
+            reaches[part] = np.max([reaches[part], tile.max(axis=1), -tile.min(axis=1)], axis=0)
+        return reaches
+
     def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
         n_entries = columns.size * weights.size
         if self.known and n_entries > _BLOCK_ENTRIES // 8:
@@ -82,23 +90,25 @@ class DenseMatrix:
     def grams(self, weights: FloatArray, labels: IntArray, count: int) -> FloatArray:
         """The Gram matrix of the rows with each label, shape (count, p, p)."""
         n, p = self.shape
-        leading = self.known.grams(weights, labels, count) if self.known else None
-        grams, q = np.zeros((count, p, p)), 0 if leading is None else leading.shape[1]
+        grams, q = np.zeros((count, p, p)), self.known.width if self.known else 0
+        if self.known and count * (p - q) <= p // 2 + 2 * _FEW_VECTORS:
+            leading = self.known.grams(weights, labels, count)
+            if leading is not None:
+                grams[:, :q, :q], grams[:, q:] = leading, self._borders(weights, labels, count)
+                grams[:, :q, q:] = grams[:, q:, :q].transpose(0, 2, 1)
+                return grams
         heaviest = weights.max()
         root = None if ((weights == heaviest) | (weights == 0)).all() else np.sqrt(weights)
         labels = np.where(weights > 0, labels, count).astype(np.min_scalar_type(count))
-        for rows in _slices(n if q < p else 0, max(_BLOCK_ROWS, 128 * count)):
+        for rows in _slices(n, max(_BLOCK_ROWS, 128 * count)):
             ends = np.bincount(labels[rows], minlength=count)[:count].cumsum().tolist()
             order = rows.start + labels[rows].argsort(kind="stable")[: ends[-1]]
             block = self._rows(order)
             if root is not None:
                 block *= root[order]
             for gram, start, stop in zip(grams, [0, *ends], ends, strict=False):
-                gram[q:] += block[q:, start:stop] @ block[:, start:stop].T
-        grams *= heaviest if root is None else 1.0
-        if leading is not None:
-            grams[:, :q, :q], grams[:, :q, q:] = leading, grams[:, q:, :q].transpose(0, 2, 1)
-        return grams
+                gram += block[:, start:stop] @ block[:, start:stop].T
+        return grams * heaviest if root is None else grams
 
     def with_gram(self, weights: FloatArray, cells: IntArray | None = None) -> "DenseMatrix":
         """The same matrix, knowing its Gram matrix: within each cell of rows, if there are any."""
@@ -172,8 +182,7 @@ class DenseMatrix:
             yield slice(None), self
             return
         for rows in _slices(self.shape[0], _BLOCK_ROWS):
-            tail = None if self.tail is None else self.tail[:, rows]
-            yield rows, DenseMatrix(self.head[:, rows], tail)
+            yield rows, self._view(rows)
 
     @property
     def _unknown(self) -> FloatArray:
@@ -187,6 +196,18 @@ class DenseMatrix:
         assert self.known is not None
         return self.transpose_times(self._unknown * self.known.weights)
 
+    def _borders(self, weights: FloatArray, labels: IntArray, count: int) -> FloatArray:
+        """Likewise for the rows with each label, shape (count, k, p)."""
+        weighted, (n, p) = self._unknown * weights, self.shape
+        total, each = np.zeros((count * len(weighted), p)), np.arange(count)[:, None, None]
+        for rows in _slices(n if weighted.size else 0, 16 * _BLOCK_ROWS):
+            masked = (labels[rows] == each) * weighted[:, rows]
+            total += self._view(rows).transpose_times(masked.reshape(len(total), -1))
+        return total.reshape(count, len(weighted), p)
+
+    def _view(self, rows: slice) -> "DenseMatrix":
+        return self._each(lambda piece: piece[:, rows])
+
     def _each(self, change: Callable[[FloatArray], FloatArray]) -> "DenseMatrix":
         return DenseMatrix(change(self.head), None if self.tail is None else change(self.tail))
 
@@ -194,6 +215,8 @@ class DenseMatrix:
         if self.tail is None:
             return self.head[columns, rows]
         later = columns >= len(self.head)
+        if later.all():
+            return self.tail[columns - len(self.head), rows]
         block = self.head[np.where(later, 0, columns), rows]
         block[later] = self.tail[columns[later] - len(self.head), rows]
         return block
@@ -214,7 +237,7 @@ def _slices(size: int, step: int) -> Iterator[slice]:
 
 def _is_blocked(by_column: FloatArray, vectors: FloatArray) -> bool:
     few = vectors.ndim == 2 and 1 < len(vectors) <= _FEW_VECTORS
-    return few and by_column.size > 8 * _SMALL and len(by_column) <= _BLOCK_ENTRIES // 512
+    return few and by_column.size > 4 * _SMALL and len(by_column) <= _BLOCK_ENTRIES // 512
 
 
 def _times(by_column: FloatArray, coef: FloatArray) -> FloatArray:
@@ -245,9 +268,15 @@ def _transpose_times(by_column: FloatArray, vectors: FloatArray) -> FloatArray:
 
 
 def _squares(by_column: FloatArray, weights: FloatArray) -> FloatArray:
-    (p, n), total = by_column.shape, np.zeros(len(by_column))
-    height = max(min(n, 8 * _BLOCK_ROWS), 1)
-    for rows in _slices(n, height):
-        for part in _slices(p, _BLOCK_ENTRIES // 2 // height):
-            total[part] += np.square(by_column[part, rows]) @ weights[rows]
+    total = np.zeros(len(by_column))
+    for part, rows in _tiles(by_column):
+        total[part] += np.square(by_column[part, rows]) @ weights[rows]
     return total
+
+
+def _tiles(by_column: FloatArray) -> Iterator[tuple[slice, slice]]:
+    """Some columns and some rows at a time."""
+    p, n = by_column.shape
+    height = max(min(n, 8 * _BLOCK_ROWS), 1)
+    width = _BLOCK_ENTRIES // 2 // height
+    return ((part, rows) for rows in _slices(n, height) for part in _slices(p, width))
