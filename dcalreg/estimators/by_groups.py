@@ -19,9 +19,12 @@ def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
 
     def padded(estimates: Estimates, code: int) -> Estimates:
         k = len(estimates.names)
+        influence = estimates.influence
+        if estimates.products is None:
+            influence = spread_out(influence, code) * (n / members[code].sum())
         return replace(
             estimates,
-            influence=spread_out(estimates.influence, code) * (n / members[code].sum()),
+            influence=influence,
             n_coefficients=np.broadcast_to(estimates.n_coefficients, k),
             groups=np.full(k, code),
         )
@@ -78,7 +81,9 @@ def join_groups(fits: Sequence[Fit], groups: Factor) -> Fit:
             replace(
                 form,
                 group=groups.levels[code],
-                estimates=padded(form.estimates, code),
+                estimates=form.estimates and padded(form.estimates, code),
+                restrictions=form.restrictions and padded(form.restrictions, code),
+                totals=form.totals and replace(form.totals, noise=padded(form.totals.noise, code)),
             )
             for code, fit in enumerate(fits)
             for form in fit.reduced_forms

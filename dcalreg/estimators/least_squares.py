@@ -46,6 +46,8 @@ class LeastSquares:
         besides the unpenalised ones.
     n_absorbed
         The fixed effects that the small-sample correction counts by itself.
+    n_selected
+        The controls that post-double-selection kept, which count as the unpenalised ones do.
     """
 
     n_spare: int
@@ -58,6 +60,7 @@ class LeastSquares:
     n_removed: int = 0
     n_charged: int = 0
     n_absorbed: int = 0
+    n_selected: int | None = None
 
     def spanning(self, features: Features) -> "LeastSquares":
         """With the span of these features, if any of them are fitted on all rows."""
@@ -78,6 +81,8 @@ class LeastSquares:
         rows repeat. So the charge is the share of the clustered variance that the fit removes
         (Young 2016), which random signs for the clusters measure.
         """
+        if self.n_selected is not None:
+            return self.n_selected
         if not features.clusters or (self.span is None and self.local is None):
             return self.n_charged
         n, mass, share = features.n_rows, features.mass, 0.0

@@ -10,7 +10,8 @@ from dcalreg.estimators.arms.calibrated_mean import calibrated_means
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
 from dcalreg.estimators.coef.pooled import pooled_means
 from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
-from dcalreg.estimators.linear.regression import LinearFit, fit_linear
+from dcalreg.estimators.linear.regression import LinearFit, fit_linear, with_linear_basis
+from dcalreg.estimators.linear.selection import double_selection
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.rank import dependencies
 from dcalreg.estimators.rivals.arb import arb_experiment
@@ -50,7 +51,10 @@ def estimate_means(setting: Setting, experiment: Experiment) -> ExperimentFit:
     return _METHODS[setting.options.method](setting, experiment)
 
 
-def estimate_linear(setting: Setting, system: LinearSystem) -> LinearFit:
-    if setting.options.calibration == "coef":
-        return rotated_linear(setting, system)
-    return fit_linear(setting, system)
+def estimate_linear(setting: Setting, system: LinearSystem) -> tuple[Setting, LinearFit]:
+    """The fit, and the setting with the controls that were learnt or selected for it."""
+    if setting.options.method == "pds":
+        return double_selection(setting, system)
+    setting = with_linear_basis(setting, system)
+    fit = rotated_linear if setting.options.calibration == "coef" else fit_linear
+    return setting, fit(setting, system)

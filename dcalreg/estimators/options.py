@@ -19,7 +19,7 @@ class FitOptions:
     """The arguments of ``fit``.
 
     ``learners`` holds the outside learners and predictions, by argument name, and ``flexible`` the
-    names of the arguments that are "auto".
+    names of the arguments that are "auto". ``selection_penalty`` is for the lasso on instruments.
     """
 
     method: str
@@ -39,7 +39,8 @@ class FitOptions:
     cov_type: str
     check_specification: bool
     post_lasso: bool = False
-    iv_method: str | None = None
+    iv_method: str = "2sls"
+    selection_penalty: PenaltyRule = "plugin"
 
     @property
     def trains_learners(self) -> bool:

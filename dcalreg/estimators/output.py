@@ -21,6 +21,8 @@ class Estimates:
     but no fixed effects. ``classical`` is the homoskedastic covariance without that correction,
     which only the linear models have. With ``by``, ``groups`` has each estimate's group, and
     ``n_coefficients`` a count for each estimate, of its own group's coefficients.
+    Where the influence values would be too large they have no rows, and ``products`` has the
+    covariance of the fit's own type, again without the correction.
     """
 
     names: tuple[str, ...]
@@ -29,9 +31,10 @@ class Estimates:
     n_coefficients: int | IntArray
     classical: FloatArray | None = None
     groups: IntArray | None = None
+    products: FloatArray | None = None
 
     def take(self, positions: list[int]) -> "Estimates":
-        counts, classical = self.n_coefficients, self.classical
+        counts, classical, products = self.n_coefficients, self.classical, self.products
         return Estimates(
             tuple(self.names[j] for j in positions),
             self.params[positions],
@@ -39,20 +42,55 @@ class Estimates:
             np.broadcast_to(counts, len(self.names))[positions],
             None if classical is None else classical[np.ix_(positions, positions)],
             None if self.groups is None else self.groups[positions],
+            None if products is None else products[np.ix_(positions, positions)],
         )
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Products x'Cy of the outcome and the endogenous treatments, after the controls.
+
+    C projects on the instruments, but pairs no row or cluster with itself. ``forms`` has these
+    products and ``moments`` the plain ones, (q, q). For a combination of the variables that the
+    instruments do not move, ``covariances`` (q, q, q, q) gives the variance of its form.
+    """
+
+    forms: FloatArray
+    covariances: FloatArray
+    moments: FloatArray
+
+
+@dataclass(frozen=True)
+class Totals:
+    """What ``count`` instruments explain of the outcome and the endogenous treatments, (q, q).
+
+    The covariance of ``noise`` is what they would explain by chance, and ``unclustered`` has the
+    diagonal that it would have without clusters.
+    """
+
+    count: int
+    explained: FloatArray
+    noise: Estimates
+    unclustered: FloatArray
 
 
 @dataclass(frozen=True)
 class ReducedForm:
     """The effects of m instruments on the outcome and on k treatments, in one ``by`` group.
 
-    ``estimates`` stacks 1 + k blocks of m: the outcome's first, then each treatment's.
+    ``estimates`` stacks 1 + k blocks of m: the outcome's first, then each treatment's. It is None
+    if the instruments are too many to list. Where it has no influence values, ``totals`` stand in.
+    ``restrictions`` are the m effects on the structural errors, if m is more than k. There is a
+    ``jackknife`` where Wald tests of the instruments would not keep their size.
     """
 
     group: str | None
     instruments: tuple[str, ...]
     treatments: tuple[str, ...]
-    estimates: Estimates
+    estimates: Estimates | None
+    restrictions: Estimates | None = None
+    totals: Totals | None = None
+    jackknife: Jackknife | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +151,8 @@ class FitReport:
     """One initial fit, such as "outcome | t=1" or "treatment".
 
     ``loss`` is out of fold and ``metric`` names it. ``selected`` is the share of the folds that
-    kept each control, shape (p,); it and ``penalty`` are None for an outside learner.
+    kept each control, shape (p,); it and ``penalty`` are None for an outside learner. A first
+    stage has the same shares for the ``instruments`` that it ever kept.
     """
 
     name: str
@@ -123,6 +162,7 @@ class FitReport:
     penalty: float | None
     selected: FloatArray | None
     candidates: tuple[Candidate, ...] = ()
+    instruments: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from dcalreg._typing import FloatArray
 from dcalreg.estimators.flexible.specification import with_specification
 from dcalreg.estimators.imbalance import check_imbalance
-from dcalreg.estimators.linear.regression import LinearFit, with_linear_basis
+from dcalreg.estimators.linear.regression import LinearFit
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.methods import estimate_linear
 from dcalreg.estimators.output import Balance, BiasScale, EffectiveSize, Estimates, Fit
@@ -15,8 +15,7 @@ from dcalreg.estimators.setting import Setting
 
 
 def partially_linear(setting: Setting, system: LinearSystem) -> Fit:
-    setting = with_linear_basis(setting, system)
-    fit = estimate_linear(setting, system)
+    setting, fit = estimate_linear(setting, system)
     features = setting.features
     names = tuple(treatment.name for treatment in system.regressors)
     effects = linear_estimates(setting, names, fit.coefficients[0], fit.multipliers, fit.residuals)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
 
 from dcalreg._typing import BoolArray, FloatArray
 from dcalreg.errors import DataError
@@ -68,20 +67,28 @@ def dependencies(
         columns = features.free
     span = features.span_of(columns)
     spread = _spreads(observed, mass)
-    noise = np.array(
-        [_rounding(*each) for each in zip(observed, spread, _spreads(within, mass), strict=True)]
-    )
+    noise = rounding_shares(observed, spread, _spreads(within, mass))
     left = span.residuals((within - (within @ mass)[:, None]) / spread[:, None])
-    gram = (left * mass) @ left.T
-    factor, found = np.zeros_like(gram), []
+    return dependent_columns((left * mass) @ left.T, noise)
+
+
+def rounding_shares(observed: FloatArray, spread: FloatArray, within: FloatArray) -> FloatArray:
+    """For m variables, the share of each one's spread that may be rounding."""
+    return np.array([_rounding(*each) for each in zip(observed, spread, within, strict=True)])
+
+
+def dependent_columns(gram: FloatArray, noise: FloatArray) -> list[list[int]]:
+    """As `dependencies`, from the cross-products of what is left of standardised variables."""
+    # The inverse of the Cholesky factor of the columns kept so far.
+    inverse, found = np.zeros_like(gram), []
     kept: list[int] = []
     for j in range(len(gram)):
-        known = factor[: len(kept), : len(kept)]
-        along = linalg.solve_triangular(known, gram[kept, j], lower=True)
-        coef = linalg.solve_triangular(known, along, lower=True, trans="T")
+        known = inverse[: len(kept), : len(kept)]
+        along = known @ gram[j, kept]
+        coef = along @ known
         own = np.sqrt(max(gram[j, j] - along @ along, 0.0))
         if own > np.hypot(noise[j], np.linalg.norm(coef * noise[kept])):
-            factor[len(kept), : len(kept) + 1] = *along, own
+            inverse[len(kept), : len(kept) + 1] = np.r_[-coef, 1.0] / own
             kept.append(j)
         else:
             sizes = np.abs(coef) * np.sqrt(gram.diagonal()[kept])

@@ -32,6 +32,7 @@ class _Size:
     rows: int
     clusters: int
     fixed_effects: int
+    all_fixed_effects: int
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class CovarianceRule:
         """The estimates with their covariance and degrees of freedom under this rule."""
         k = len(estimates.names)
         groups = np.zeros(k, dtype=int) if estimates.groups is None else estimates.groups
-        n, n_clusters, fixed = np.array([astuple(size) for size in self.sizes])[groups].T
+        n, n_clusters, fixed, _ = np.array([astuple(size) for size in self.sizes])[groups].T
         left = n - estimates.n_coefficients - fixed
         if left.min() <= 0:
             j = left.argmin()
@@ -72,7 +73,7 @@ class CovarianceRule:
                 "effects, so no standard error exists. Use fewer `always` controls or fixed "
                 "effects."
             )
-        products, repaired = self._products(estimates)
+        products, repaired = self.products(estimates)
         corrected = self.cov_type in ("HC1", "nonrobust") or (self.lags and self.lags.corrected)
         correction, own_df = n / left if corrected else np.ones(k), left
         present = np.unique(groups, return_index=True)[1]
@@ -93,7 +94,7 @@ class CovarianceRule:
             own_df=own_df if present.size > 1 else None,
         )
 
-    def _products(self, estimates: Estimates) -> tuple[FloatArray, bool]:
+    def products(self, estimates: Estimates) -> tuple[FloatArray, bool]:
         """The covariance before any correction, and whether it had to be repaired."""
         terms = estimates.influence / self.nobs
         if self.cov_type == "nonrobust":
@@ -103,6 +104,8 @@ class CovarianceRule:
                     'Use the default, "HC1".'
                 )
             return estimates.classical, False
+        if estimates.products is not None:
+            return estimates.products, False
         if self.lags is not None:
             return self.lags.products(terms), False
         if not self.clusters:
@@ -161,8 +164,11 @@ def covariance_rule(
     def size(rows: BoolArray) -> _Size:
         codes = [factor.codes[rows] for factor in clusters]
         fewest = min((int(np.count_nonzero(np.bincount(each))) for each in codes), default=0)
-        fixed = count_fixed_effects([factor[rows] for factor in absorbed], codes)
-        return _Size(int(rows.sum()), fewest, fixed)
+        factors = [factor[rows] for factor in absorbed]
+        fixed = count_fixed_effects(factors, codes)
+        return _Size(
+            int(rows.sum()), fewest, fixed, count_fixed_effects(factors, ()) if codes else fixed
+        )
 
     codes = np.zeros(nobs, dtype=np.int8) if groups is None else groups.codes
     return CovarianceRule(

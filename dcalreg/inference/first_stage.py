@@ -1,15 +1,35 @@
-"""The strength of the instruments."""
+"""The strength of the instruments, and the bias that their number brings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcalreg._typing import FloatArray
-from dcalreg.estimators.output import ReducedForm
+from dcalreg.estimators.output import Estimates, Jackknife, ReducedForm
 from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.inference.distribution import Distribution, wald_statistic
 
 WEAK_F = 10.0
+# A bias of half a standard error brings a 95% interval down to 92%.
+_MATTERS = 0.5
+# Clusters that leave less than this share of the first stage's noise have been fitted themselves.
+_FITTED_AWAY = 0.1
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What ``count`` instruments explain of the outcome and the endogenous treatments, (q, q).
+
+    By chance they would explain ``noise``, or ``classical`` if the errors were independent and of
+    one size. ``measurable`` is False if the clusters leave no noise to measure.
+    """
+
+    count: int
+    explained: FloatArray
+    noise: FloatArray
+    classical: FloatArray
+    df_resid: int
+    measurable: bool
 
 
 @dataclass(frozen=True)
@@ -17,28 +37,42 @@ class InstrumentEffects:
     """The effects of the m excluded instruments, in one ``by`` group.
 
     ``first_stages`` has the m effects on each endogenous treatment. ``joint`` stacks the
-    outcome's block and then all of these.
+    outcome's block and then all of these. Instruments that are too many to list have neither.
+    ``overid`` is Hansen's or Sargan's statistic.
     """
 
     group: str | None
     instruments: tuple[str, ...]
     treatments: tuple[str, ...]
     first_stages: tuple[Distribution, ...]
-    joint: Distribution
+    joint: Distribution | None
+    signal: Signal | None = None
+    jackknife: Jackknife | None = None
+    overid: float | None = None
+
+    @property
+    def count(self) -> int:
+        return self.signal.count if self.signal else len(self.instruments)
+
+    @property
+    def measurable(self) -> bool:
+        return self.signal is None or self.signal.measurable
 
 
 @dataclass(frozen=True)
 class Strength:
-    """The F test that the instruments do not move one treatment.
+    """The F tests that the instruments do not move one treatment; NaN where they do not exist.
 
     ``conditional`` asks whether they move it apart from the other endogenous treatments, and
-    equals ``statistic`` if there are none. Both are NaN if the covariance is singular.
+    equals ``statistic`` if there are none. ``effective`` is Montiel Olea and Pflueger's F, of that
+    same part.
     """
 
     treatment: str
     statistic: float
     pvalue: float
     conditional: float
+    effective: float
 
 
 def instrument_effects(form: ReducedForm, rule: CovarianceRule) -> InstrumentEffects:
@@ -47,48 +81,162 @@ def instrument_effects(form: ReducedForm, rule: CovarianceRule) -> InstrumentEff
     excluded = [j for j, name in enumerate(form.instruments) if name not in form.treatments]
     endogenous = [j for j, name in enumerate(form.treatments) if name not in form.instruments]
     blocks = [[block * m + j for j in excluded] for block in (0, *(1 + j for j in endogenous))]
-    return InstrumentEffects(
+    effects = InstrumentEffects(
         group=form.group,
         instruments=tuple(form.instruments[j] for j in excluded),
         treatments=tuple(form.treatments[j] for j in endogenous),
-        first_stages=tuple(rule.apply(form.estimates.take(block)) for block in blocks[1:]),
-        joint=rule.apply(form.estimates.take([j for block in blocks for j in block])),
+        first_stages=(),
+        joint=None,
+        jackknife=form.jackknife,
     )
+    if form.estimates is not None:
+        joint = form.estimates
+        if len(excluded) < m:
+            joint = joint.take([j for block in blocks for j in block])
+        stages = tuple(rule.apply(form.estimates.take(block)) for block in blocks[1:])
+        effects = replace(effects, first_stages=stages, joint=rule.apply(joint))
+    if (totals := form.totals) is not None:
+        noise, own = rule.apply(totals.noise), totals.noise
+        assert own.products is not None
+        left = own.products.diagonal() >= _FITTED_AWAY * totals.unclustered
+        parts = totals.explained, noise.covariance, _classical(own, rule), noise.df_resid
+        return replace(effects, signal=Signal(totals.count, *parts, bool(left[1:].all())))
+    assert effects.joint is not None
+    effects = replace(effects, signal=_signal(joint, effects.joint, rule, len(excluded)))
+    if form.restrictions is None:
+        return effects
+    covariance = rule.products(form.restrictions.take(excluded))[0]
+    return replace(effects, overid=_distance(effects.joint.params, covariance))
+
+
+def _signal(joint: Estimates, applied: Distribution, rule: CovarianceRule, m: int) -> Signal:
+    """Weigh the effects by the instruments' cross-products, which the classical errors invert."""
+    q = len(joint.params) // m
+    classical = applied.covariance if joint.classical is None else _classical(joint, rule)
+    gram = np.ones((1, 1))
+    if m > 1:
+        inverse = np.einsum("aiaj->ij", classical.reshape(q, m, q, m))
+        scale = np.outer(*[np.sqrt(inverse.diagonal()).clip(1e-300)] * 2)
+        gram = np.linalg.pinv(inverse / scale, hermitian=True) / scale
+
+    def traces(covariance: FloatArray) -> FloatArray:
+        return np.einsum("aibj,ij->ab", covariance.reshape(q, m, q, m), gram)
+
+    def size(terms: FloatArray) -> float:
+        return float(np.sum(terms.T @ terms * gram))
+
+    measurable = True
+    for block in np.hsplit(joint.influence, q)[1:] if rule.clusters else ():
+        for factor in rule.clusters:
+            totals = np.column_stack([np.bincount(factor.codes, column) for column in block.T])
+            measurable &= size(totals) >= _FITTED_AWAY * size(block)
+    slopes = joint.params.reshape(q, m)
+    parts = slopes @ gram @ slopes.T, traces(applied.covariance), traces(classical)
+    return Signal(m, *parts, applied.df_resid, measurable)
+
+
+def _classical(estimates: Estimates, rule: CovarianceRule) -> FloatArray:
+    """With every fixed effect counted, nested in the clusters or not."""
+    assert estimates.classical is not None
+    size = rule.sizes[0 if estimates.groups is None else estimates.groups[0]]
+    left = size.rows - np.max(estimates.n_coefficients) - size.all_fixed_effects
+    return estimates.classical * size.rows / max(left, 1)
+
+
+def _distance(params: FloatArray, covariance: FloatArray) -> float | None:
+    """The least weighted distance between the outcome's block and a mix of the treatments'."""
+    slopes = params.reshape(-1, len(covariance)).T
+    if np.isnan(wald_statistic(slopes[:, 0], covariance)):
+        return None
+    whitened = np.linalg.solve(np.linalg.cholesky(covariance), slopes)
+    return float(np.linalg.qr(whitened[:, ::-1], mode="r")[-1, -1] ** 2)
 
 
 def strengths(effects: InstrumentEffects) -> list[Strength]:
     """The first-stage F statistics of each endogenous treatment."""
-    m, k = len(effects.instruments), len(effects.treatments)
+    m, k = effects.count, len(effects.treatments)
     found = []
-    for j, stage in enumerate(effects.first_stages):
-        # Perfect compliance leaves no sampling error in the first stage.
-        exact = stage.params.any() and not stage.covariance.any()
-        wald = np.inf if exact else wald_statistic(stage.params, stage.covariance)
-        conditional = wald if k == 1 else _conditional_wald(effects, j)
-        pvalue = stage.wald_pvalue(wald, m)
-        found.append(Strength(effects.treatments[j], wald / m, pvalue, conditional / (m - k + 1)))
+    for j, name in enumerate(effects.treatments):
+        wald = pvalue = conditional = np.nan
+        if effects.first_stages and effects.measurable:
+            stage = effects.first_stages[j]
+            # Perfect compliance leaves no sampling error in the first stage.
+            exact = stage.params.any() and not stage.covariance.any()
+            wald = np.inf if exact else wald_statistic(stage.params, stage.covariance)
+            conditional = wald if k == 1 else _conditional_wald(effects, j)
+            pvalue = stage.wald_pvalue(wald, m)
+        effective = wald if m == 1 else _effective_f(effects, j)
+        found.append(Strength(name, wald / m, pvalue, conditional / (m - k + 1), effective))
     return found
 
 
-def weakness_note(effects: InstrumentEffects, strength: Strength) -> str | None:
-    """The warning for a weak first stage, or None if it is strong."""
-    where = repr(strength.treatment)
-    if effects.group is not None:
-        where += f" in group {effects.group!r}"
-    if np.isnan(strength.conditional):
-        return (
-            f"The strength of the first stage of {where} cannot be tested, because the covariance "
-            "of the instruments' effects is singular. Use fewer instruments or more clusters."
-        )
-    if strength.conditional >= WEAK_F:
-        return None
-    alone = len(effects.treatments) == 1
-    advice = "Report weak_iv_conf_set() instead." if alone else "Use fewer endogenous treatments."
-    return (
-        f"The first stage of {where} is weak: {'F' if alone else 'conditional F'} = "
-        f"{strength.conditional:.2f}, below {WEAK_F:.0f}. The estimate may be biased and its "
-        f"interval too short. {advice}"
-    )
+def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray) -> list[str]:
+    """The warnings for a weak first stage, and for a bias that is large against these errors."""
+    m, k, notes = effects.count, len(effects.treatments), []
+    # Without the bias of 2SLS, what counts is (F - 1) times the root of m (Mikusheva and Sun 2022).
+    least = 1 + (WEAK_F - 1) / np.sqrt(m - k + 1) if method in ("liml", "jive") else WEAK_F
+    label = "conditional " * (k > 1) + "effective " * (m > k) + "F"
+    advice = "Report weak_iv_conf_set() instead." if k == 1 else "Use fewer endogenous treatments."
+    for strength, bias, error in zip(
+        strengths(effects), _biases(effects, method), errors, strict=True
+    ):
+        where, found = repr(strength.treatment), []
+        if effects.group is not None:
+            where += f" in group {effects.group!r}"
+        if np.isnan(strength.effective):
+            found.append(
+                f"The strength of the first stage of {where} cannot be measured, so the estimate "
+                "may be as biased as least squares. The instruments fit the clusters, as when both "
+                "are the judges. Cluster at the level at which the instruments are assigned, or use "
+                "fewer instruments."
+            )
+        elif strength.effective < least:
+            found.append(
+                f"The first stage of {where} is weak: {label} = {strength.effective:.2f}, below "
+                f"{least:.3g}. The estimate may be biased and its interval too short. {advice}"
+            )
+        if abs(bias) > _MATTERS * error > 0:
+            size = f", by about {bias:+.2g} or {abs(bias) / error:.1f} standard errors"
+            size *= bool(np.isfinite(bias))
+            found.append(
+                f"With {m:,} instruments, 2SLS pulls the effect of {where} towards least squares{size}. Use iv_method='jive' or 'liml', or 'lasso' if only a few instruments matter."
+                if method == "2sls"
+                else f"With {m:,} instruments and errors that are clustered or unequal, LIML is biased for {where}{size}. Use iv_method='jive'."
+            )
+        notes += [" ".join(found)] * bool(found)
+    return notes
+
+
+def _biases(effects: InstrumentEffects, method: str) -> FloatArray:
+    """What the noise that the method leaves in the first stage adds to each estimate."""
+    signal, k = effects.signal, len(effects.treatments)
+    if (
+        signal is None
+        or not signal.measurable
+        or signal.count <= k + 1
+        or method in ("jive", "lasso")
+    ):
+        return np.zeros(k)
+    # Nagar's approximation. LIML takes off what the noise would be with classical errors.
+    share = 1 - (k + 1) / signal.count
+    clean = signal.explained - share * signal.noise
+    used = signal.explained - share * signal.classical * (method == "liml")
+    scale = np.sqrt(signal.explained.diagonal()[1:])
+    if min(np.linalg.eigvalsh(x[1:, 1:] / np.outer(scale, scale))[0] for x in (clean, used)) <= 0:
+        return np.full(k, np.inf if method == "2sls" else 0.0)
+    first, second = (np.linalg.solve(x[1:, 1:], x[1:, 0]) for x in (used, clean))
+    return first - second
+
+
+def _effective_f(effects: InstrumentEffects, j: int) -> float:
+    signal, k = effects.signal, len(effects.treatments)
+    if signal is None or not signal.measurable:
+        return np.nan
+    # The mix of first stages that is the part of this one which the others do not share.
+    explained, others, mix = signal.explained[1:, 1:], np.arange(k) != j, np.eye(k)[j]
+    mix[others] = -np.linalg.solve(explained[np.ix_(others, others)], explained[others, j])
+    noise = mix @ signal.noise[1:, 1:] @ mix * (signal.count - k + 1) / signal.count
+    return float(mix @ explained @ mix / noise) if noise > 0 else np.inf
 
 
 def _conditional_wald(effects: InstrumentEffects, j: int) -> float:
@@ -96,6 +244,7 @@ def _conditional_wald(effects: InstrumentEffects, j: int) -> float:
 
     Under homoskedasticity this is Sanderson and Windmeijer's statistic.
     """
+    assert effects.joint is not None
     m, k = len(effects.instruments), len(effects.treatments)
     slopes = effects.joint.params[m:].reshape(k, m).T
     covariance = effects.joint.covariance[m:, m:].reshape(k, m, k, m)

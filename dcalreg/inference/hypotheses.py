@@ -44,6 +44,10 @@ def wald_test(effects: Distribution, hypothesis: Any, use_f: bool) -> ContrastRe
         )
     if use_f:
         return ContrastResults(F=statistic / count, df_num=count, df_denom=combined.df_resid)
+    return chi_squared(statistic, count)
+
+
+def chi_squared(statistic: float, count: int) -> ContrastResults:
     return ContrastResults(
         statistic=statistic, distribution="chi2", df_denom=count, dist_args=(count,)
     )

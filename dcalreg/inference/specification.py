@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dcalreg._typing import BoolArray
 from dcalreg.inference.distribution import Distribution
 
 # Large is this many of the effect's standard errors, and clear this many of the shift's own.
@@ -9,16 +10,20 @@ _LARGE = 1.0
 _CLEAR = 2.5
 
 
+def alarming(effects: Distribution, shifts: Distribution) -> BoolArray:
+    size = np.abs(shifts.params)
+    return (size > _LARGE * effects.errors) & (size > _CLEAR * shifts.errors)
+
+
 def specification_note(
     effects: Distribution, shifts: Distribution, controls: tuple[tuple[str, ...], ...]
 ) -> str | None:
     """The warning for the effect that would move most, or None."""
     size = np.abs(shifts.params)
-    alarming = (size > _LARGE * effects.errors) & (size > _CLEAR * shifts.errors)
-    alarming &= np.array([bool(names) for names in controls]) & (effects.errors > 0)
-    if not alarming.any():
+    found = alarming(effects, shifts) & [bool(names) for names in controls] & (effects.errors > 0)
+    if not found.any():
         return None
-    j = max(np.flatnonzero(alarming), key=lambda j: size[j] / effects.errors[j])
+    j = max(np.flatnonzero(found), key=lambda j: size[j] / effects.errors[j])
     names = ", ".join(map(repr, controls[j]))
     return (
         f"The formula looks too simple. Curves or interactions in {names} "

@@ -54,7 +54,8 @@ class Model(ABC):
         Parameters
         ----------
         formula
-            ``y ~ treatment | controls``, or ``y ~ [treatment ~ instrument] | controls``.
+            ``y ~ treatment | controls``, or ``y ~ [treatment ~ instrument] | controls``. For
+            `DCalDiD`, ``y ~ cohort | controls``. ``1`` stands for no controls.
         data
             A pandas or polars frame, or a dict of arrays. It is never changed.
         eval_env
@@ -63,7 +64,7 @@ class Model(ABC):
         **options
             The keyword arguments of the class.
         """
-        roles, rest = split_model_options(options)
+        roles, rest = cls._split_options(options)
         context = caller_context(eval_env)
         design = design_from_formula(formula, data, roles, context=context, discrete=cls._discrete)
         return cls._from_design(design, rest, data)
@@ -101,10 +102,12 @@ class Model(ABC):
         self,
         *,
         method: check.Method = "dcal",
+        iv_method: check.IVMethod = "2sls",
         calibration: Calibration = "weights",
         tuning: Tuning | None = None,
-        penalty: PenaltyRule = "cv",
+        penalty: PenaltyRule | None = None,
         l1_ratio: float = 1.0,
+        post_lasso: bool = False,
         learner: check.Learner = "lasso",
         outcome_learner: Any = None,
         treatment_learner: Any = None,
@@ -130,7 +133,10 @@ class Model(ABC):
         method
             "dcal" calibrates the outcome fit and then the weights, "scal" only the outcome fit,
             and "aipw" (or "dml") neither. "ipw", "gformula", "tmle", "arb", "rcal" and "hdcbps"
-            are the paper's rivals.
+            are the paper's rivals. "pds" is post-double-selection, in the linear models.
+        iv_method
+            How `DCalPLIV` combines its instruments. "2sls" suits a few strong ones, "liml" and
+            "jive" many weak ones or judges, and "lasso" a few that matter among many.
         calibration
             "weights" solves a convex program for the weights. "coef" is the paper's program 9,
             which moves the propensity's coefficients; with ``n_folds=3``, on three rotated samples.
@@ -138,9 +144,12 @@ class Model(ABC):
             The constants of the programs.
         penalty
             How the lasso's penalty is chosen: "cv", "cv1se", "plugin", "sqrt", or a number for
-            standardised controls and outcome.
+            standardised controls and outcome. By default "cv", but "plugin" where least squares
+            follows the lasso: for "pds", ``post_lasso`` and the choice of instruments.
         l1_ratio
             The elastic net's share of the lasso penalty; 1 is the lasso.
+        post_lasso
+            Whether each lasso fits the controls that it kept again, without their penalty.
         learner
             "lasso" fits the formula as it is written. "auto" stacks that with a lasso on the curves
             and interactions that it finds and with boosted trees, and balances what they learnt.
@@ -193,6 +202,9 @@ class Model(ABC):
         rule = choose_covariance(design, cov_type, cov_kwds, use_t, self._traits.linear)
         method = "aipw" if method == "dml" else method
         outside, flexible = sort_learners(self._traits, method, learner, given)
+        selecting = ("plugin" if l1_ratio == 1 else "cv") if penalty is None else penalty
+        if penalty is None:
+            penalty = selecting if method == "pds" or post_lasso is True else "cv"
         options = FitOptions(
             method=method,
             calibration=calibration,
@@ -216,13 +228,18 @@ class Model(ABC):
             solver=solver,
             cov_type=rule.cov_type,
             check_specification=check_specification,
+            post_lasso=post_lasso,
+            iv_method=iv_method,
+            selection_penalty=selecting,
         )
         check.check_options(options)
         check.check_workers(n_jobs, progress)
-        if flexible and not design.control_names:
+        if flexible and not design.control_names and iv_method != "lasso":
             raise OptionError('"auto" has no controls to learn from. Add some, or leave it out.')
         traits = self._traits_for(options, rule.clusters)
         check_compatible(traits, options)
+        if method == "pds":
+            options = replace(options, n_folds=1)
         lasso = len(options.learners) < len(traits.learners)
         plan = plan_splits(design, rule.clusters, options, self._penalises(options), lasso)
         with Workers(n_jobs, progress) as workers:
@@ -248,6 +265,10 @@ class Model(ABC):
 
     def _completed(self, record: Record, fitted: Fitted, rule: CovarianceRule) -> Record:
         return record
+
+    @classmethod
+    def _split_options(cls, options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:
+        return split_model_options(options)
 
     @classmethod
     def _from_design(cls, design: Design, options: dict[str, Any], source: Any = None) -> Self:

@@ -30,6 +30,7 @@ _OUTCOME_TUNING = {"outcome_tolerance", "outcome_bound", "outcome_splits", "skip
 _WITHOUT_PROPENSITY = ("gformula", "arb")
 # These balance the controls themselves, which says nothing of the error in another kind of fit.
 _WITHOUT_LEARNERS = {
+    "pds": "it fits the controls that lassos select by least squares",
     "arb": "its weights correct a linear fit of the outcome, and it has no propensity",
     "rcal": "it fits both models on losses of its own",
     "hdcbps": "it moves the propensity's coefficients on the controls that the lasso selects",
@@ -39,6 +40,8 @@ _WITHOUT_LEARNERS = {
 def check_compatible(model: ModelTraits, options: FitOptions) -> None:
     _check_method(model, options)
     _check_rival(model, options)
+    _check_selection(model, options)
+    _check_iv_method(model, options)
     _check_calibration(model, options)
     _check_learners(model, options)
     _check_tuning(model, options)
@@ -61,10 +64,10 @@ def learners_read(model: ModelTraits, method: str) -> tuple[str, ...]:
 
 def _check_method(model: ModelTraits, options: FitOptions) -> None:
     method = options.method
-    if model.linear and method not in ("dcal", "scal", "aipw"):
+    if model.linear and method not in ("dcal", "scal", "aipw", "pds"):
         raise OptionError(
             f"method={method!r} compares arms, and is not defined for {model.name}. Use 'dcal', "
-            "'scal' or 'dml'."
+            "'scal', 'dml' or 'pds'."
         )
     if options.solver == "cvxpy" and method not in ("dcal", "scal", "arb"):
         raise OptionError(
@@ -115,6 +118,57 @@ def _check_rival(model: ModelTraits, options: FitOptions) -> None:
     for methods, present, reason in refusals:
         if method in methods and present:
             raise OptionError(f"method={method!r} {reason}.")
+
+
+def _check_selection(model: ModelTraits, options: FitOptions) -> None:
+    method, splits = options.method, (options.n_folds or 1, options.n_rep or 1)
+    if method == "pds" and not model.linear:
+        other = "pliv" if model.name == "DCalLATE" else "plm"
+        raise OptionError(
+            f"method='pds' estimates a regression coefficient, and is not defined for {model.name}."
+            + f" Pass model={other!r} to from_formula." * (model.name != "DCalDiD")
+        )
+    if method == "pds" and (splits != (1, 1) or options.folds is not None):
+        raise OptionError("method='pds' fits all rows once. Leave out n_folds, folds and n_rep.")
+    if method == "pds" and model.link != "identity":
+        raise OptionError("method='pds' makes only linear fits. Leave out link.")
+    conflicts = {
+        f"method={method!r}, which has its own way to refit": method in ("pds", "rcal"),
+        "calibration='coef', which moves the lasso's coefficients": options.calibration == "coef",
+        "penalty=0, which selects nothing": options.penalty == 0,
+        "a learner for every fit": len(options.learners) >= len(learners_read(model, method)),
+    }
+    for conflict, present in conflicts.items():
+        if present and options.post_lasso:
+            raise OptionError(f"post_lasso does not go with {conflict}. Leave it out.")
+
+
+def _check_iv_method(model: ModelTraits, options: FitOptions) -> None:
+    method = options.iv_method
+    if method == "2sls":
+        return
+    if model.name != "DCalPLIV":
+        remedy = "Pass model='pliv' to from_formula" if model.name == "DCalLATE" else "Leave it out"
+        raise OptionError(f"iv_method is for DCalPLIV, and this model is {model.name}. {remedy}.")
+    learner = options.learners.get("instrument_learner")
+    conflicts = {
+        f"link={model.link!r}, since the instrument that it makes is continuous": model.link
+        != "identity",
+        "predictions as instrument_learner, since it makes its own instrument": learner is not None
+        and not hasattr(learner, "fit"),
+        "two-way clusters, since it leaves out one cluster at a time. Cluster in one way, or use 'liml'": method
+        == "jive"
+        and model.n_clusterings > 1,
+        "cov_type='HAC', since neighbouring rows would still share their noise. Cluster by runs of periods, or use 'liml'": method
+        == "jive"
+        and options.cov_type == "HAC",
+        "n_folds=1, since its first stage is cross-fitted": method == "lasso"
+        and options.n_folds == 1,
+        "penalty=0, which selects nothing": method == "lasso" and options.penalty == 0,
+    }
+    for conflict, present in conflicts.items():
+        if present:
+            raise OptionError(f"iv_method={method!r} does not go with {conflict}.")
 
 
 def _check_calibration(model: ModelTraits, options: FitOptions) -> None:

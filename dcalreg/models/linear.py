@@ -2,13 +2,17 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from dcalreg._typing import IntArray
+from dcalreg._typing import BoolArray, IntArray
 from dcalreg.design import Columns, Design, Factor, Roles, design_from_arrays
+from dcalreg.design.limits import FEW_INSTRUMENTS
+from dcalreg.design.record import Instruments
 from dcalreg.errors import FormulaError, OptionError
+from dcalreg.estimators.instruments.combined import fit_combined
 from dcalreg.estimators.least_squares import check_absorbable
 from dcalreg.estimators.linear.system import LinearSystem, fit_independent
 from dcalreg.estimators.options import FitOptions
@@ -75,6 +79,8 @@ class _LinearModel(Model):
     def _link(self, options: FitOptions, clusters: tuple[Factor, ...]) -> str:
         if self._traits.link != "auto":
             return self._traits.link
+        if options.method == "pds" or options.iv_method != "2sls":
+            return "identity"
         if self._traits.learners[-1] in options.learners:
             return "logit"
         # With nothing to select, a linear fit makes the model least squares, as users expect.
@@ -106,28 +112,45 @@ class _LinearModel(Model):
         design = self._design
         outcome = Columns((design.outcome_name,), design.outcome[:, None])
         outcomes = self._variables(outcome, IDENTITY.name, "outcome_learner", options)
-        regressors = design.instruments or design.treatments
-        columns = design.instruments.dense() if design.instruments else design.treatments
-        right = self._variables(columns, traits.link, traits.learners[-1], options)
-        if design.instruments is not None:
-            endogenous = [name not in regressors.names for name in design.treatments.names]
-            names = tuple(name for name in design.treatments.names if name not in regressors.names)
-            treatments = Columns(names, design.treatments.values[:, endogenous])
+        names, given, regressors = design.treatments.names, design.instruments, design.treatments
+        estimator = partial(fit_independent, treatments=names, estimator=partially_linear)
+        option = traits.learners[-1]
+        if given is not None:
+            endogenous = ~np.isin(names, given.names)
+            treatments = _some(design.treatments, endogenous)
             outcomes += self._variables(treatments, IDENTITY.name, "treatment_learner", options)
+            instrumented = partial(instrumented_linear, treatments=names)
+            estimator = partial(estimator, estimator=instrumented)
+            excluded = np.flatnonzero(~np.isin(given.names, names))
+            if options.iv_method != "2sls" and not endogenous.any():
+                raise OptionError("No treatment is endogenous, so leave out iv_method.")
+            # A learner for the instruments stands for each of them, however many they are.
+            is_many = excluded.size > FEW_INSTRUMENTS and option not in options.learners
+            if options.iv_method != "2sls" or (is_many and endogenous.any()):
+                regressors = _some(design.treatments, ~endogenous)
+                if regressors.names:
+                    given = Instruments(
+                        tuple(given.names[j] for j in excluded), given.values[:, excluded]
+                    )
+            else:
+                regressors, given = given.dense(), None
+        right = self._variables(regressors, traits.link, option, options)
 
         def estimate(setting: Setting, rows: IntArray) -> Fit:
             system = LinearSystem(
                 tuple(take_rows(variable, rows) for variable in outcomes),
                 tuple(take_rows(variable, rows) for variable in right),
             )
-            names = design.treatments.names
-            if design.instruments is None:
-                return fit_independent(setting, system, names, partially_linear)
-            return fit_independent(
-                setting, system, names, partial(instrumented_linear, treatments=names)
-            )
+            if given is None:
+                return estimator(setting, system)
+            own = given if design.groups is None else replace(given, values=given.values[rows])
+            return fit_combined(setting, system, own, names)
 
         return estimate
+
+
+def _some(columns: Columns, kept: BoolArray) -> Columns:
+    return Columns(tuple(compress(columns.names, kept)), columns.values[:, kept])
 
 
 class DCalPLM(_LinearModel):
@@ -195,7 +218,8 @@ class DCalPLIV(_LinearModel):
     y, t, X
         The outcome, treatments and controls, as for `DCalPLM`.
     z
-        The instruments, shape (n,) or (n, m), at least as many as the treatments.
+        The instruments, shape (n,) or (n, m), at least as many as the treatments. Dummies may be
+        a SciPy sparse matrix. For many instruments, see ``iv_method`` in `fit`.
     link
         The instrument's link, chosen as `DCalPLM` chooses the treatment's.
     estimand, baseline, family, always, cluster, absorb, weights, by, missing, subset

@@ -13,7 +13,10 @@ from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import OptionError
 from dcalreg.estimators.options import Calibration, FitOptions, Target
 
-Method = Literal["dcal", "scal", "aipw", "dml", "ipw", "gformula", "tmle", "arb", "rcal", "hdcbps"]
+Method = Literal[
+    "dcal", "scal", "aipw", "dml", "ipw", "gformula", "tmle", "arb", "rcal", "hdcbps", "pds"
+]
+IVMethod = Literal["2sls", "liml", "jive", "lasso"]
 CovType = Literal["HC0", "HC1", "HC2", "HC3", "cluster", "CR3", "HAC", "nonrobust"]
 Learner = Literal["lasso", "auto"]
 Estimand = Literal["ate", "att", "atu", "means"]
@@ -25,6 +28,7 @@ MOST_REPEATS = 10_000
 def check_options(options: FitOptions) -> None:
     check_choice("method", options.method, get_args(Method))
     check_choice("calibration", options.calibration, get_args(Calibration))
+    check_choice("iv_method", options.iv_method, get_args(IVMethod))
     check_choice("target", options.target, get_args(Target))
     check_choice("solver", options.solver, get_args(Solver))
     if isinstance(options.penalty, str):
@@ -49,7 +53,7 @@ def check_options(options: FitOptions) -> None:
             f"n_rep, times Tuning's outcome_splits, can be at most {MOST_REPEATS:,}. The noise "
             "from splitting is gone after a few dozen repeats."
         )
-    for name in ("check_specification", "named_columns"):
+    for name in ("check_specification", "named_columns", "post_lasso"):
         if not isinstance(getattr(options, name), bool | np.bool_):
             raise OptionError(f"{name} must be True or False, not {getattr(options, name)!r}.")
     if options.named_columns and not options.trains_learners:

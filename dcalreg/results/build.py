@@ -23,12 +23,7 @@ from dcalreg.errors import (
 from dcalreg.estimators.output import Estimates, Fit
 from dcalreg.inference.covariance import FEW_CLUSTERS, CovarianceRule, repair_note
 from dcalreg.inference.distribution import Distribution
-from dcalreg.inference.first_stage import (
-    InstrumentEffects,
-    instrument_effects,
-    strengths,
-    weakness_note,
-)
+from dcalreg.inference.first_stage import InstrumentEffects, instrument_effects, instrument_notes
 from dcalreg.inference.sensitivity import effects_with_scales
 from dcalreg.inference.specification import specification_note
 from dcalreg.results.description import Description
@@ -91,12 +86,12 @@ def build_record(
         for form in fit.reduced_forms
         if set(form.treatments) - set(form.instruments)
     )
-    for form in forms:
-        _check_finite(form.joint)
+    for joint in filter(None, (form.joint for form in forms)):
+        _check_finite(joint)
     cautions = [
         *thin,
         *_covariance_cautions(effects),
-        *(caution for form in forms for caution in _instrument_cautions(form)),
+        *_instrument_cautions(forms, effects, description),
     ]
     shifts = None
     if fit.specification is not None:
@@ -144,7 +139,11 @@ def _scores(fit: Fit, rule: CovarianceRule, observed: Observed, notes: tuple[str
     weights = (
         1.0 if observed.weights is None else observed.weights[:, None] / observed.weights.max()
     )
-    small = sum(form.estimates.influence.size for form in fit.reduced_forms) <= _MOST_KEPT
+    sizes = (
+        f.estimates.influence.size if f.estimates and not f.totals else np.inf
+        for f in fit.reduced_forms
+    )
+    small = sum(sizes) <= _MOST_KEPT
     return Scores(
         effects=fit.effects,
         reduced_forms=fit.reduced_forms if small else None,
@@ -187,10 +186,15 @@ def _covariance_cautions(effects: Distribution) -> list[Caution]:
     return cautions
 
 
-def _instrument_cautions(form: InstrumentEffects) -> list[Caution]:
-    notes = (weakness_note(form, strength) for strength in strengths(form))
-    cautions: list[Caution] = [(note, WeakInstrumentWarning) for note in notes if note]
-    if any(stage.repaired for stage in form.first_stages):
+def _instrument_cautions(
+    forms: tuple[InstrumentEffects, ...], effects: Distribution, description: Description
+) -> list[Caution]:
+    cautions: list[Caution] = []
+    for form, errors in zip(forms, effects.errors.reshape(len(forms) or 1, -1), strict=False):
+        own = errors[np.isin(description.treatments, form.treatments)]
+        notes = instrument_notes(form, description.iv_method or "2sls", own)
+        cautions += [(note, WeakInstrumentWarning) for note in notes]
+    if any(stage.repaired for form in forms for stage in form.first_stages):
         cautions.append((repair_note("the first stage"), FewClustersWarning))
     return cautions
 

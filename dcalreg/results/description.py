@@ -23,6 +23,8 @@ class Description:
         Each variable's name and number of levels.
     learner
         "auto" if any initial fit was a flexible stack.
+    iv_method
+        How `DCalPLIV` combined its instruments.
     notes
         Sentences to print under the summary, every warning of the fit among them.
     """
@@ -52,3 +54,4 @@ class Description:
     by: str | None
     notes: tuple[str, ...]
     learner: str = "lasso"
+    iv_method: str | None = None

@@ -1,11 +1,14 @@
 """The pandas objects that a result hands out. Each is a fresh copy, so none writes through."""
 
+from itertools import zip_longest
+
 import numpy as np
 import pandas as pd
 
 from dcalreg._typing import FloatArray
+from dcalreg.errors import OptionError
 from dcalreg.inference.distribution import Distribution, check_alpha
-from dcalreg.inference.first_stage import strengths
+from dcalreg.inference.first_stage import InstrumentEffects, strengths
 from dcalreg.results.record import Record, UnavailableError
 
 
@@ -72,6 +75,7 @@ def nuisance_loss(record: Record) -> pd.DataFrame:
     for fit in record.fits:
         penalty = np.nan if fit.penalty is None else fit.penalty
         kept = np.nan if fit.selected is None else float(fit.selected.sum())
+        kept += sum((fit.instruments or {}).values())
         rows.append((fit.name, fit.learner, fit.metric, fit.loss, penalty, kept, 1.0))
         rows += [
             (fit.name, each.learner, fit.metric, each.loss, np.nan, np.nan, each.share)
@@ -104,6 +108,10 @@ def selected(record: Record) -> pd.DataFrame:
             "See nuisance_loss for the learners that were used."
         )
     frame = pd.DataFrame(shares, index=_controls(record), copy=True)
+    if kept := {fit.name: fit.instruments for fit in record.fits if fit.instruments}:
+        frame = (
+            pd.concat([pd.DataFrame(kept), frame])[frame.columns].fillna(0.0).rename_axis("control")
+        )
     total = frame.to_numpy().sum(axis=1)
     return frame.iloc[np.argsort(-total, kind="stable")[: np.count_nonzero(total)]]
 
@@ -131,17 +139,35 @@ def require_instruments(record: Record, member: str) -> None:
         )
 
 
+def instruments_of(record: Record, member: str, group: object) -> InstrumentEffects:
+    """The instruments' effects in one ``by`` group, or in all rows."""
+    require_instruments(record, member)
+    forms = {form.group: form for form in record.instrument_effects}
+    form = forms.get(None if group is None else str(group))
+    if form is None and None in forms:
+        raise OptionError("group is only for a model with `by`. Leave it out.")
+    if form is None:
+        raise OptionError(f"group must be one of {list(forms)}, not {group!r}.")
+    return form
+
+
 def first_stage(record: Record) -> pd.DataFrame:
     """One row for each endogenous treatment and excluded instrument."""
     require_instruments(record, "first_stage")
     frames, keys = [], []
     for form in record.instrument_effects:
-        for stage, strength in zip(form.first_stages, strengths(form), strict=True):
+        for stage, strength in zip_longest(form.first_stages, strengths(form)):
             tests = {"F": strength.statistic, "P>F": strength.pvalue}
             if len(form.treatments) > 1:
                 tests["conditional F"] = strength.conditional
-            frames.append(pd.DataFrame(coefficient_columns(stage)).assign(**tests))
-            keys += [(form.group, strength.treatment, name) for name in form.instruments]
+            tests["effective F"] = strength.effective
+            columns = coefficient_columns(stage or record.effects)
+            names = form.instruments if stage else (f"all {form.count:,}",)
+            frame = pd.DataFrame(columns if stage else dict.fromkeys(columns, (np.nan,)))
+            if not form.measurable:
+                frame.iloc[:, 1:] = np.nan
+            frames.append(frame.assign(**tests))
+            keys += [(form.group, strength.treatment, name) for name in names]
     index = pd.MultiIndex.from_tuples(keys, names=["group", "treatment", "instrument"])
     if record.instrument_effects[0].group is None:
         index = index.droplevel("group")

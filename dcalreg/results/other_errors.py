@@ -61,6 +61,19 @@ def with_other_errors(
     elif cov_type == "cluster" and not clusters:
         raise OptionError("cov_type='cluster' needs groups=, with each row's cluster.")
 
+    forms = scores.reduced_forms
+    same = len(clusters) == len(scores.clusters) and all(
+        is_nested(a.codes, b.codes) and is_nested(b.codes, a.codes)
+        for a, b in zip(clusters, scores.clusters, strict=True)
+    )
+    if lags or not same:
+        if described.iv_method == "jive":
+            raise OptionError(
+                "iv_method='jive' leaves out what its errors treat as independent, so other "
+                "clusters or lags change the estimate too. Fit again."
+            )
+        forms = tuple(replace(form, jackknife=None) for form in forms)
+
     notes = scores.notes
     # A grid of folds splits each of two clusterings, and still keeps them out of training.
     own = [factor.codes for factor in scores.clusters] if len(scores.clusters) > 1 else []
@@ -90,7 +103,7 @@ def with_other_errors(
         rows.nuisance,
         rows.weights,
         rows.propensity,
-        reduced_forms=scores.reduced_forms,
+        reduced_forms=forms,
         bias_scale=scores.bias_scale,
         representers=scores.pulls,
         residuals=scores.residuals,
@@ -112,7 +125,7 @@ def with_other_errors(
         **{name: getattr(other, name) for name in changed},
         specification=other.specification,
         no_sensitivity=other.no_sensitivity,
-        rows=replace(rows, scores=replace(scores, clusters=clusters)),
+        rows=replace(rows, scores=replace(scores, clusters=clusters, reduced_forms=forms)),
     )
 
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
-from dcalreg.errors import FewClustersWarning, OptionError, warn
-from dcalreg.inference.covariance import repair_note
+from dcalreg.errors import OptionError
+from dcalreg.inference.anderson_rubin import anderson_rubin_set, overidentification
 from dcalreg.inference.distribution import check_alpha
 from dcalreg.results import frames
 from dcalreg.results.did import views
@@ -189,7 +189,8 @@ class DCalResults(EffectEstimates):
     def selected(self) -> pd.DataFrame:
         """The share of folds in which each initial fit (column) kept each control (row).
 
-        The most often kept come first. Controls that no fit ever kept are left out.
+        The most often kept come first. Controls that no fit ever kept are left out. With
+        ``iv_method="lasso"`` the instruments that a first stage kept have rows too.
         """
         return frames.selected(self._record)
 
@@ -217,15 +218,16 @@ class DCalResults(EffectEstimates):
         """The effect of each excluded instrument on each endogenous treatment.
 
         ``F`` and ``P>F`` test all of a treatment's instruments together, under the fit's
-        covariance estimator. With several endogenous treatments, ``conditional F`` tests whether
-        the instruments move each apart from the others. With ``by`` the outer level is the group.
+        covariance estimator, and ``effective F`` is Montiel Olea and Pflueger's. With several
+        endogenous treatments, it and ``conditional F`` ask whether the instruments move each apart
+        from the others. With ``by`` the outer level is the group. Over 500 instruments share a row.
         """
         return frames.first_stage(self._record)
 
     def weak_iv_conf_set(
         self, alpha: float = 0.05, *, group: object = None
     ) -> list[tuple[float, float]]:
-        """The Anderson-Rubin confidence set, valid however weak the instruments are.
+        """The Anderson-Rubin confidence set, valid however weak or many the instruments are.
 
         Parameters
         ----------
@@ -241,24 +243,43 @@ class DCalResults(EffectEstimates):
             instruments give infinite ends: two rays, or the whole line. An empty list means that
             no value fits all the instruments, which is evidence against the model.
         """
-        from dcalreg.inference.anderson_rubin import anderson_rubin_set
-
         check_alpha(alpha)
-        frames.require_instruments(self._record, "weak_iv_conf_set()")
-        forms = {form.group: form for form in self._record.instrument_effects}
-        form = forms.get(None if group is None else str(group))
-        if form is None and None in forms:
-            raise OptionError("group is only for a model with `by`. Leave it out.")
-        if form is None:
-            raise OptionError(f"group must be one of {list(forms)}, not {group!r}.")
+        form = frames.instruments_of(self._record, "weak_iv_conf_set()", group)
         if len(form.treatments) > 1:
             raise OptionError(
                 "The Anderson-Rubin set is for one endogenous treatment, and this model has "
                 f"{len(form.treatments)}: {', '.join(form.treatments)}."
             )
-        if form.joint.repaired:
-            warn(repair_note("the reduced form"), FewClustersWarning)
-        return anderson_rubin_set(form.joint, alpha)
+        return anderson_rubin_set(form, alpha, self._record.cov_type)
+
+    def overid_test(self, *, group: object = None) -> ContrastResults:
+        """Test that the same effects fit all the instruments.
+
+        It is Hansen's J, or Sargan's statistic under ``cov_type="nonrobust"``. With many
+        instruments it is their jackknife form, which keeps its size. Effects that differ among
+        the instruments' compliers fail it, as invalid instruments do.
+
+        Parameters
+        ----------
+        group : optional
+            With ``by``, the group to test.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            With a chi-squared ``statistic`` and its ``pvalue``.
+        """
+        from dcalreg.inference.hypotheses import chi_squared
+
+        form = frames.instruments_of(self._record, "overid_test()", group)
+        if self._record.description.iv_method == "lasso":
+            raise OptionError(
+                "iv_method='lasso' makes one instrument for each treatment, which leaves nothing "
+                "to test. Fit again with another iv_method and the instruments in selected."
+            )
+        if form.count == len(form.treatments):
+            raise OptionError("overid_test() needs more instruments than endogenous treatments.")
+        return chi_squared(*overidentification(form, self._record.cov_type))
 
     def aggregate(
         self, by: str = "overall", *, window: tuple[int, int] | None = None

@@ -7,12 +7,16 @@ import numpy as np
 from scipy import linalg
 
 from dcalreg._typing import FloatArray
+from dcalreg.design.messages import listing
 from dcalreg.errors import DataError
 from dcalreg.estimators.least_squares import NOTHING_LEFT
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.rank import ReproducedError, dependencies
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.nuisance.weak_directions import WEAK
+
+# Each variable as observed, and without the fixed effects.
+Pairs = dict[str, tuple[FloatArray, FloatArray]]
 
 
 @dataclass(frozen=True)
@@ -43,26 +47,7 @@ def fit_independent(
     estimator: Callable[[Setting, LinearSystem], Fit],
 ) -> Fit:
     """Absorb, refuse dependent treatments, leave out redundant instruments, and estimate."""
-    system = LinearSystem(
-        *(_absorbed(setting, v) for v in (observed.outcomes, observed.regressors))
-    )
-    pairs = {
-        before.name: (before.values, after.values)
-        for before, after in zip(
-            (*observed.outcomes, *observed.regressors),
-            (*system.outcomes, *system.regressors),
-            strict=True,
-        )
-    }
-
-    def dependent(names: list[str]) -> list[list[str]]:
-        before, after = np.stack([pairs[name] for name in names], axis=1)
-        return [[names[j] for j in found] for found in dependencies(setting, before, after)]
-
-    for name in (system.outcomes[0].name, *treatments):
-        _check_varies(setting, name, *pairs[name])
-    for names in dependent(list(treatments)):
-        raise ReproducedError(names)
+    system, pairs = absorbed_system(setting, observed, treatments)
     instruments = [v.name for v in system.regressors if v.name not in treatments]
     if not instruments:
         return _as_observed(setting, estimator(setting, system), pairs)
@@ -73,7 +58,7 @@ def fit_independent(
     if len(varying) < n_needed:
         name = next(name for name in instruments if name not in varying)
         _check_varies(setting, name, *pairs[name])
-    redundant = dependent([*exogenous, *varying])
+    redundant = _dependent(setting, pairs, [*exogenous, *varying])
     while True:
         kept = [name for name in varying if all(name != names[-1] for names in redundant)]
         if len(kept) < n_needed:
@@ -87,18 +72,46 @@ def fit_independent(
             if not set(error.names) & set(kept):
                 raise
             redundant.append(sorted(error.names, key=kept.__contains__))
-    if spare:
-        listed = ", ".join(map(repr, spare[:8])) + f" and {len(spare) - 8} more" * (len(spare) > 8)
-        setting.notes.append(
-            f"Left out instruments that the others, the controls or the fixed effects reproduce: "
-            f"{listed}."
-        )
+    note_spare(setting, spare)
     return _as_observed(setting, fit, pairs)
 
 
-def _as_observed(
-    setting: Setting, fit: Fit, pairs: dict[str, tuple[FloatArray, FloatArray]]
-) -> Fit:
+def absorbed_system(
+    setting: Setting, observed: LinearSystem, treatments: tuple[str, ...]
+) -> tuple[LinearSystem, Pairs]:
+    """The system without the fixed effects, once its treatments are known to be independent."""
+    system = LinearSystem(
+        *(_absorbed(setting, v) for v in (observed.outcomes, observed.regressors))
+    )
+    pairs = {
+        before.name: (before.values, after.values)
+        for before, after in zip(
+            (*observed.outcomes, *observed.regressors),
+            (*system.outcomes, *system.regressors),
+            strict=True,
+        )
+    }
+    for name in (system.outcomes[0].name, *treatments):
+        _check_varies(setting, name, *pairs[name])
+    for names in _dependent(setting, pairs, list(treatments)):
+        raise ReproducedError(names)
+    return system, pairs
+
+
+def note_spare(setting: Setting, spare: list[str]) -> None:
+    if spare:
+        setting.notes.append(
+            "Left out instruments that the others, the controls or the fixed effects reproduce: "
+            f"{listing(spare, 8)}."
+        )
+
+
+def _dependent(setting: Setting, pairs: Pairs, names: list[str]) -> list[list[str]]:
+    before, after = np.stack([pairs[name] for name in names], axis=1)
+    return [[names[j] for j in found] for found in dependencies(setting, before, after)]
+
+
+def _as_observed(setting: Setting, fit: Fit, pairs: Pairs) -> Fit:
     """Local columns are controls, so the reported fits get their part back, and the raw balance."""
     if setting.least_squares.within is not None or not setting.least_squares.n_removed:
         return fit
@@ -135,7 +148,7 @@ def separation(setting: Setting, system: LinearSystem) -> FloatArray | None:
 def _absorbed(setting: Setting, variables: tuple[Variable, ...]) -> tuple[Variable, ...]:
     fitted, features = setting.least_squares, setting.features
     # Local columns that are still among the controls leave after the initial fits.
-    if fitted.within is None and (fitted.local is None or features.local.any()):
+    if not variables or (fitted.within is None and (fitted.local is None or features.local.any())):
         return variables
     centred = np.stack([v.values - features.mass @ v.values for v in variables])
     return tuple(

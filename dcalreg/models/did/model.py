@@ -1,9 +1,8 @@
 """Difference in differences, for two periods or staggered adoption."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Literal, NoReturn, Self, get_args
+from typing import Any, Literal, NoReturn, get_args
 
 import numpy as np
 
@@ -14,9 +13,7 @@ from dcalreg.design import (
     Roles,
     Timing,
     align_rows,
-    caller_context,
     design_from_arrays,
-    design_from_formula,
 )
 from dcalreg.design.frames.variables import is_constant_within
 from dcalreg.design.roles import split_option
@@ -111,28 +108,13 @@ class DCalDiD(Model):
         self._adopt(design_from_arrays(y, cohort, X, None, roles, discrete=True), X, link=link)
 
     @classmethod
-    def from_formula(
-        cls, formula: str, data: Any, *, eval_env: int | Mapping[str, Any] = 0, **options: Any
-    ) -> Self:
-        """Build the model from a formula and a data frame in long form.
-
-        Parameters
-        ----------
-        formula
-            ``y ~ cohort | controls``, or ``y ~ cohort | 1`` for no controls.
-        data, eval_env
-            As in `DCal.from_formula`.
-        **options
-            The keyword arguments of the class. ``time`` is required.
-        """
+    def _split_options(cls, options: dict[str, Any]) -> tuple[Roles, dict[str, Any]]:
         for name in _REFUSED.keys() & options.keys():
             raise OptionError(f"DCalDiD takes no {name}: {_REFUSED[name]}.")
         check_keywords(options, (*_ROLES, *_TIMING, "link"))
         timing = Timing(**{name: options[name] for name in _TIMING if name in options})
         roles = _roles(timing, {name: options[name] for name in _ROLES if name in options})
-        context = caller_context(eval_env)
-        design = design_from_formula(formula, data, roles, context=context, discrete=True)
-        return cls._from_design(design, {"link": options.get("link", "auto")}, data)
+        return roles, {"link": options.get("link", "auto")}
 
     def _configure(self, design: Design, *, link: Any, **_: Any) -> None:
         check_choice("link", link, get_args(PropensityLink))

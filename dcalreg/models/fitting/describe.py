@@ -26,18 +26,23 @@ def describe(
     penalty = str(options.penalty)
     if options.l1_ratio != 1:
         penalty += f", l1_ratio={options.l1_ratio:g}"
+    if options.post_lasso:
+        penalty += ", post-lasso"
     notes = [*fitted.notes, *(caution.message for caution in fitted.cautions)]
     unsplit = [plan.unsplit for plan in fitted.plans]
     if any(unsplit):
         parts = "cells" if design.panel else "groups"
         where = "" if all(unsplit) else f" in {sum(unsplit)} of the {len(unsplit)} {parts}"
         notes.insert(0, f"The controls are few{where}, so the lassos use all rows, without folds.")
-    elif penalised and fitted.plans[0].n_folds == 1:
+    elif penalised and fitted.plans[0].n_folds == 1 and options.method != "pds":
         notes = [*notes, "Nothing was cross-fitted, so residuals and errors may be too small."]
     if arms and options.rotates and _is_too_wide_for_thirds(design):
         notes = [*notes, _WIDE_COEF]
     given = design.instruments.names if design.instruments else ()
     used = {name for form in fitted.fit.reduced_forms for name in form.instruments}
+    # A learnt instrument draws on all, and a least-squares one lists only those that are excluded.
+    used |= set(design.treatments.names)
+    is_all_used = options.iv_method == "lasso"
     return Description(
         model=traits.name,
         estimand=traits.estimand,
@@ -46,7 +51,7 @@ def describe(
         outcome=design.outcome_name,
         treatments=(arms.name,) if arms else design.treatments.names,
         levels=arms.levels if arms else (),
-        instruments=tuple(name for name in given if name in used),
+        instruments=tuple(name for name in given if name in used or is_all_used),
         controls=design.control_names,
         n_always=int(design.always.sum()),
         n_dropped=design.n_dropped,
@@ -63,6 +68,7 @@ def describe(
         weights=design.weights_name,
         by=design.groups.name if design.groups else None,
         learner="auto" if options.flexible else "lasso",
+        iv_method=options.iv_method if traits.name == "DCalPLIV" else None,
         notes=(*design.notes, *notes),
     )
 

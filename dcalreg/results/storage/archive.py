@@ -129,7 +129,9 @@ def _array(content: bytes) -> NDArray[Any]:
 def _check_shapes(record: Record) -> None:
     n, k, p = record.nobs, len(record.effects.names), len(record.description.controls)
     expected: list[tuple[Any, tuple[int, ...]]] = []
-    stages = [d for form in record.instrument_effects for d in (form.joint, *form.first_stages)]
+    stages = [
+        d for form in record.instrument_effects for d in (form.joint, *form.first_stages) if d
+    ]
     for table in record.did.aggregations.values() if record.did else ():
         stages += filter(None, (table.effects, table.specification))
         shape = table.effects.params.shape

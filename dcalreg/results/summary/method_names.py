@@ -13,7 +13,9 @@ _METHODS = {
     "arb": "ARB",
     "rcal": "RCAL",
     "hdcbps": "hdCBPS",
+    "pds": "PDS",
 }
+_IV_METHODS: dict[str | None, str] = {"liml": " (LIML)", "jive": " (JIVE)", "lasso": " (lasso IV)"}
 _ESTIMANDS = {
     "ate": "average treatment effect",
     "att": "average effect on the treated",
@@ -25,9 +27,10 @@ _ESTIMANDS = {
 
 def method_name(description: Description) -> str:
     """The method, such as "DCal". Without propensities to weight by, AIPW is known as DML."""
+    name = _METHODS.get(description.method, description.method)
     if description.method == "aipw" and description.estimand == "coefficient":
-        return "DML"
-    return _METHODS.get(description.method, description.method)
+        name = "DML"
+    return name + _IV_METHODS.get(description.iv_method, "")
 
 
 def estimand_name(description: Description) -> str:

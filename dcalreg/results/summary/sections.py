@@ -10,6 +10,7 @@ import numpy as np
 from dcalreg.errors import OptionError
 from dcalreg.estimators.output import ProgramReport
 from dcalreg.inference.first_stage import strengths
+from dcalreg.inference.specification import alarming
 from dcalreg.results import frames
 from dcalreg.results.did import summary as did_summary
 from dcalreg.results.record import Record
@@ -74,9 +75,7 @@ def _facts(record: Record, title: str | None) -> Table:
         for left, right in zip_longest(_model_facts(record), _fit_facts(record), fillvalue=("", ""))
     ]
     described = record.description
-    method = (
-        "Double Calibration" if described.method == "dcal" else method_names.method_name(described)
-    )
+    method = method_names.method_name(described).replace("DCal", "Double Calibration")
     what = did_summary.title(record.did) if record.did else method_names.estimand_phrase(described)
     default = f"{method}: {what}"
     return Table([], rows, aligns="llll", title=default if title is None else str(title))
@@ -113,10 +112,14 @@ def _fit_facts(record: Record) -> _Facts:
     folds = f"{described.n_folds} folds" if described.n_folds > 1 else "none"
     if described.n_rep > 1:
         folds += f", {described.n_rep} repeats"
+    chooses = described.iv_method != "2sls" or len(described.instruments) > len(
+        described.treatments
+    )
     facts = [
         ("Rows used:", count(record.nobs)),
         ("Rows dropped:", count(described.n_dropped)),
         ("Method:", method),
+        ("IV method:", (described.iv_method or "") * chooses),
         ("Learner:", "" if described.learner == "lasso" else described.learner),
         ("Penalty:", described.penalty or ""),
         ("Cross-fitting:", folds),
@@ -152,18 +155,24 @@ def _effects(record: Record, alpha: float) -> Table:
 
 def _first_stage(record: Record) -> Table:
     forms = record.instrument_effects
-    single, several = len(forms[0].instruments) == 1, len(forms[0].treatments) > 1
+    single, several = all(form.count == 1 for form in forms), len(forms[0].treatments) > 1
     header = ["", *(["coef", "std err"] if single else ["instruments"]), "F", "P>F"]
+    header += ["conditional F"] * several + ["effective F"] * (not single)
     rows = []
     for form in forms:
-        for stage, strength in zip(form.first_stages, strengths(form), strict=True):
-            name = strength.treatment + ("" if form.group is None else f" | {form.group}")
-            slope = [beside(x, stage.errors[0], 4) for x in (stage.params[0], stage.errors[0])]
-            row = [name, *(slope if single else [count(len(form.instruments))])]
-            row += [fixed(strength.statistic, 2), fixed(strength.pvalue, 3)]
-            rows.append(row + [fixed(strength.conditional, 2)] * several)
-    header += ["conditional F"] * several
-    return Table([header], rows, aligns="l" + "r" * (len(header) - 1), title="First stage")
+        for stage, strength in zip_longest(form.first_stages, strengths(form)):
+            row = [strength.treatment + ("" if form.group is None else f" | {form.group}")]
+            if single:
+                row += [beside(x, stage.errors[0], 4) for x in (stage.params[0], stage.errors[0])]
+            else:
+                row.append(count(form.count))
+            tests = [(strength.statistic, 2), (strength.pvalue, 3)]
+            tests += [(strength.conditional, 2)] * several + [(strength.effective, 2)] * (
+                not single
+            )
+            rows.append(row + ["n/a" if np.isnan(x) else fixed(x, digits) for x, digits in tests])
+    title = "First stage" + ", on the learnt instrument" * (record.description.iv_method == "lasso")
+    return Table([header], rows, aligns="l" + "r" * (len(header) - 1), title=title)
 
 
 def _sizes(record: Record) -> Table:
@@ -212,9 +221,9 @@ def _notes(record: Record) -> list[str]:
             "correlation" if described.estimand == "coefficient" else "standardised difference"
         )
         notes.append(f"Balance: largest {measure} {before:.3f} before, {after:.3f} after.")
-    warned = any(note.startswith("The formula looks too simple") for note in described.notes)
-    if record.specification is not None and not warned and record.effects.errors.all():
-        shift = np.max(np.abs(record.specification.params) / record.effects.errors)
+    effects, shifts = record.effects, record.specification
+    if shifts is not None and effects.errors.all() and not alarming(effects, shifts).any():
+        shift = np.max(np.abs(shifts.params) / effects.errors)
         notes.append(
             f"Specification: no clear shift from a flexible fit ({shift:.1f} standard errors)."
         )

@@ -1,0 +1,1 @@
+"""Ways to combine many instruments into one for each treatment, and the evidence on them."""

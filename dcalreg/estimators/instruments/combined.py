@@ -1,0 +1,41 @@
+"""The course of a fit that first combines its instruments, and then calibrates the result."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dcalreg.design.record import Instruments
+from dcalreg.estimators.instruments.learnt import learn_instruments
+from dcalreg.estimators.instruments.least_squares import FirstStage
+from dcalreg.estimators.linear.system import LinearSystem, absorbed_system, fit_independent
+from dcalreg.estimators.output import Fit
+from dcalreg.estimators.pliv import instrumented_linear
+from dcalreg.estimators.setting import Setting, Variable
+from dcalreg.nuisance.links import IDENTITY
+
+
+def fit_combined(
+    setting: Setting, observed: LinearSystem, given: Instruments, treatments: tuple[str, ...]
+) -> Fit:
+    """``observed`` has the outcome and endogenous treatments, and any exogenous regressors."""
+    system, options = absorbed_system(setting, observed, treatments)[0], setting.options
+    learner = options.learners.get("instrument_learner")
+
+    def fit_with(values: list, n_terms: float | None) -> Fit:
+        instruments = tuple(
+            Variable(
+                f"{v.name} (first stage)", np.array(each), IDENTITY, learner, "instrument_learner"
+            )
+            for v, each in zip(observed.outcomes[1:], values, strict=True)
+        )
+        combined = replace(observed, regressors=instruments + observed.regressors)
+        estimator = partial(instrumented_linear, treatments=treatments, n_terms=n_terms)
+        return fit_independent(setting, combined, treatments, estimator)
+
+    if options.iv_method == "lasso":
+        learnt = learn_instruments(setting, system, given)
+        fit = fit_with([each.values for each in learnt], max(each.n_terms for each in learnt))
+        return replace(fit, fits=(*(each.report for each in learnt), *fit.fits))
+    stage = FirstStage.of(setting, system, given)
+    return stage.completed(fit_with(list(stage.instruments()), None))
