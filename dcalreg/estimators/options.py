@@ -19,7 +19,7 @@ class FitOptions:
     """The arguments of ``fit``.
 
     ``learners`` holds the outside learners and predictions, by argument name, and ``flexible`` the
-    names of the arguments that are "auto". ``selection_penalty`` is for the lasso on instruments.
+    names of the arguments that are "auto". ``default_penalty`` says that none was given.
     """
 
     method: str
@@ -40,7 +40,7 @@ class FitOptions:
     check_specification: bool
     post_lasso: bool = False
     iv_method: str = "2sls"
-    selection_penalty: PenaltyRule = "plugin"
+    default_penalty: bool = True
 
     @property
     def trains_learners(self) -> bool:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from dcalreg._typing import FloatArray
+from dcalreg.design.limits import FEW_INSTRUMENTS
 from dcalreg.estimators.output import Estimates, Jackknife, ReducedForm
 from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.inference.distribution import Distribution, wald_statistic
@@ -12,6 +14,8 @@ from dcalreg.inference.distribution import Distribution, wald_statistic
 WEAK_F = 10.0
 # A bias of half a standard error brings a 95% interval down to 92%.
 _MATTERS = 0.5
+# With less than this share of signal in the first stage, the size of the bias is not known.
+_MOSTLY_NOISE = 0.4
 # Clusters that leave less than this share of the first stage's noise have been fitted themselves.
 _FITTED_AWAY = 0.1
 
@@ -195,6 +199,11 @@ def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray
                 f"The first stage of {where} is weak: {label} = {strength.effective:.2f}, below "
                 f"{least:.3g}. The estimate may be biased and its interval too short. {advice}"
             )
+        elif _is_overfitted(effects, effects.treatments.index(strength.treatment)):
+            found.append(
+                f"The first stage of {where} is weaker than its F says: it does not predict the "
+                f"rows or clusters that are left out of it. The estimate may be biased. {advice}"
+            )
         if abs(bias) > _MATTERS * error > 0:
             size = f", by about {bias:+.2g} or {abs(bias) / error:.1f} standard errors"
             size *= bool(np.isfinite(bias))
@@ -207,6 +216,14 @@ def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray
     return notes
 
 
+def _is_overfitted(effects: InstrumentEffects, j: int) -> bool:
+    """Instruments that fit a few rows each leave residuals, and so an F, that flatter them."""
+    jackknife, j = effects.jackknife, j + 1
+    if jackknife is None or effects.count <= FEW_INSTRUMENTS:
+        return False
+    return bool(jackknife.forms[j, j] < 2 * np.sqrt(jackknife.covariances[j, j, j, j]))
+
+
 def _biases(effects: InstrumentEffects, method: str) -> FloatArray:
     """What the noise that the method leaves in the first stage adds to each estimate."""
     signal, k = effects.signal, len(effects.treatments)
@@ -217,13 +234,17 @@ def _biases(effects: InstrumentEffects, method: str) -> FloatArray:
         or method in ("jive", "lasso")
     ):
         return np.zeros(k)
-    # Nagar's approximation. LIML takes off what the noise would be with classical errors.
-    share = 1 - (k + 1) / signal.count
-    clean = signal.explained - share * signal.noise
-    used = signal.explained - share * signal.classical * (method == "liml")
-    scale = np.sqrt(signal.explained.diagonal()[1:])
-    if min(np.linalg.eigvalsh(x[1:, 1:] / np.outer(scale, scale))[0] for x in (clean, used)) <= 0:
+    # Nagar's approximation: the fit with and without what the instruments explain by chance.
+    explained = signal.explained
+    used, clean = explained, explained - (1 - (k + 1) / signal.count) * signal.noise
+    if linalg.eigvalsh(clean[1:, 1:], explained[1:, 1:])[0] < _MOSTLY_NOISE:
         return np.full(k, np.inf if method == "2sls" else 0.0)
+    if method == "liml":
+        # LIML takes off a multiple of the classical noise, which is right if the noise is one.
+        used, clean = (
+            explained - noise / linalg.eigvalsh(noise, explained)[-1]
+            for noise in (signal.classical, signal.noise)
+        )
     first, second = (np.linalg.solve(x[1:, 1:], x[1:, 0]) for x in (used, clean))
     return first - second
 

@@ -145,7 +145,7 @@ class Model(ABC):
         penalty
             How the lasso's penalty is chosen: "cv", "cv1se", "plugin", "sqrt", or a number for
             standardised controls and outcome. By default "cv", but "plugin" where least squares
-            follows the lasso: for "pds", ``post_lasso`` and the choice of instruments.
+            follows the lasso: for "pds" and ``post_lasso``.
         l1_ratio
             The elastic net's share of the lasso penalty; 1 is the lasso.
         post_lasso
@@ -202,14 +202,12 @@ class Model(ABC):
         rule = choose_covariance(design, cov_type, cov_kwds, use_t, self._traits.linear)
         method = "aipw" if method == "dml" else method
         outside, flexible = sort_learners(self._traits, method, learner, given)
-        selecting = ("plugin" if l1_ratio == 1 else "cv") if penalty is None else penalty
-        if penalty is None:
-            penalty = selecting if method == "pds" or post_lasso is True else "cv"
+        refits = (method == "pds" or post_lasso is True) and l1_ratio == 1
         options = FitOptions(
             method=method,
             calibration=calibration,
             tuning=check.as_tuning(tuning),
-            penalty=penalty,
+            penalty=("plugin" if refits else "cv") if penalty is None else penalty,
             l1_ratio=l1_ratio,
             learners={
                 option: known_values(option, each, design, self._source)
@@ -230,7 +228,7 @@ class Model(ABC):
             check_specification=check_specification,
             post_lasso=post_lasso,
             iv_method=iv_method,
-            selection_penalty=selecting,
+            default_penalty=penalty is None,
         )
         check.check_options(options)
         check.check_workers(n_jobs, progress)

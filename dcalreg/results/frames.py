@@ -160,7 +160,8 @@ def first_stage(record: Record) -> pd.DataFrame:
             tests = {"F": strength.statistic, "P>F": strength.pvalue}
             if len(form.treatments) > 1:
                 tests["conditional F"] = strength.conditional
-            tests["effective F"] = strength.effective
+            if form.signal is not None:  # older files lack it
+                tests["effective F"] = strength.effective
             columns = coefficient_columns(stage or record.effects)
             names = form.instruments if stage else (f"all {form.count:,}",)
             frame = pd.DataFrame(columns if stage else dict.fromkeys(columns, (np.nan,)))

@@ -41,7 +41,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="python -m dcalreg.simulate",
         description="Run simulation studies, or resume them, and write their tables and plots.",
-        epilog="studies:\n" + "\n".join(f"  {k:10}{s.title}" for k, s in STUDIES.items()),
+        epilog="studies:\n" + "\n".join(f"  {k:12}{s.title}" for k, s in STUDIES.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument

@@ -72,13 +72,14 @@ def score_jointly(results: Any, sample: Sample, options: Mapping[str, Any]) -> S
 
 def score_weak_instrument(results: Any, sample: Sample, options: Mapping[str, Any]) -> Scores:
     """Score the Anderson-Rubin set beside the usual interval."""
-    wald = _score_parameter(results, 0, _truth(sample, "late"))
+    (name,) = _coefficient_names(sample) or ["late"]
+    wald = _score_parameter(results, 0, _truth(sample, name))
     pieces = results.weak_iv_conf_set()
     robust = wald._replace(
         covered=any(lower <= wald.truth <= upper for lower, upper in pieces),
         length=float(sum(upper - lower for lower, upper in pieces)),
     )
-    return {"late, Anderson-Rubin": robust, "late, Wald": wald}
+    return {f"{name}, Anderson-Rubin": robust, f"{name}, Wald": wald}
 
 
 @dataclass(frozen=True)

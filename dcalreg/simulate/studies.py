@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 import dcalreg
+from dcalreg.models.options import IVMethod
 from dcalreg.simulate import scoring, tables
 from dcalreg.simulate.cell import Cell
+from dcalreg.simulate.designs.instruments import INSTRUMENTS, ManyInstruments
 from dcalreg.simulate.designs.ordinary import ORDINARY
 from dcalreg.simulate.did import did_experiments
 from dcalreg.simulate.least_squares import least_squares
@@ -148,6 +150,18 @@ def _paper_auto() -> list[Experiment]:
     return [Experiment(cell, fits, FEWER_DRAWS) for cell in _paper_cells() if cell.n <= 400]
 
 
+def _instruments() -> list[Experiment]:
+    experiments = []
+    for name, (n, numbers) in INSTRUMENTS.items():
+        # Only the lasso takes more instruments than rows.
+        methods = ["lasso"] if numbers[0] > n else get_args(IVMethod)
+        fits = {m: ModelFit({"iv_method": m}, scoring.score_weak_instrument) for m in methods}
+        for clustered in (False, True):
+            design, label = ManyInstruments(*numbers, clustered), name + "_clustered" * clustered
+            experiments.append(Experiment(Cell(design, n, 20, name=label), fits, DRAWS))
+    return experiments
+
+
 def _features() -> list[Experiment]:
     from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
@@ -200,5 +214,6 @@ STUDIES = {
         tables.PAPER_ESTIMAND,
     ),
     "did": Study("Difference in differences, in panels and cross-sections", did_experiments),
+    "instruments": Study("Many instruments, under each iv_method", _instruments),
     "features": Study("Clusters, weights and other features, beside naive analyses", _features),
 }

@@ -17,10 +17,11 @@ from dcalreg.estimators.least_squares import LARGEST_DENSE_COPY, residual_featur
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.output import FitReport
 from dcalreg.estimators.setting import Setting, Variable
-from dcalreg.nuisance.crossfit import Regression, fit_lasso
+from dcalreg.nuisance.crossfit import LassoFit, Regression, fit_lasso, lasso_prediction
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.flexible.boosting import boost
 from dcalreg.nuisance.folds import Split, consecutive_folds, draw_folds
+from dcalreg.nuisance.lasso import PenaltyRule
 from dcalreg.nuisance.learners import predict_fold, prepare_learner
 from dcalreg.nuisance.links import IDENTITY
 from dcalreg.solvers.matrix import SparseMatrix, side_by_side
@@ -28,6 +29,8 @@ from dcalreg.solvers.matrix import SparseMatrix, side_by_side
 _FOLDS = 5
 _UNITS_IN_ALL_REPEATS = 1000
 _MOST_REPEATS = 5
+# In standard errors of the held-out loss. It is about what an F of 10 would gain.
+_CLEAR_GAIN = 1.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ def learn_instruments(setting: Setting, system: LinearSystem, given: Instruments
     for treatment in system.outcomes[1:]:
         if not hasattr(treatment.learner, "fit"):
             values, fitted, shares, level = _lasso(setting, system, treatment, own, splits)
-            kind, n_terms = "lasso", max(float(shares[p:].sum()), 1.0)
+            # The search costs more than the terms kept, and what no folds agree on may be all noise.
+            count = float(shares[p:].sum()) if shares[p:].max() >= 0.5 else m
+            kind, n_terms = "lasso", count * (1 + np.log(m / count))
         else:
             values, fitted = _outside(setting, system, treatment, given, splits)
             kind, n_terms, shares, level = type(treatment.learner).__name__, m, None, None
@@ -123,14 +128,25 @@ def _lasso(
         exogenous = system.regressor_values
         beside = (exogenous - exogenous.mean(axis=1)[:, None]) / exogenous.std(axis=1)[:, None]
     regression = Regression(treatment.name, treatment.values, IDENTITY, beside=beside)
-    rule = options.selection_penalty
-    refit = options.post_lasso or rule == "plugin"
-    tasks = [(regression, split, rule, options.l1_ratio, refit) for split in splits]
-    fits = setting.workers.map(fit_lasso, both, tasks, "First stage")
-    values, means = np.zeros(n), np.zeros(n)
+
+    def run(rule: PenaltyRule, refit: bool) -> tuple[list[LassoFit], FloatArray]:
+        tasks = [(regression, split, rule, options.l1_ratio, refit) for split in splits]
+        fits = setting.workers.map(fit_lasso, both, tasks, "First stage")
+        return fits, lasso_prediction(regression, fits, options.l1_ratio).total
+
+    if options.default_penalty and options.l1_ratio == 1:
+        # The plug-in post-lasso keeps no noise, but misses instruments that each matter a little.
+        (fits, means), other = run("plugin", True), run("cv", options.post_lasso)
+        gains = features.mass * (
+            (treatment.values - means) ** 2 - (treatment.values - other[1]) ** 2
+        )
+        if gains.sum() > _CLEAR_GAIN * np.sqrt(gains @ gains * features.design_effect(gains[None])):
+            fits, means = other
+    else:
+        fits, means = run(options.penalty, options.post_lasso)
+    values = np.zeros(n)
     for split, fit in zip(splits, fits, strict=True):
         rest = 0.0 if beside is None else (fit.beside * beside).sum(axis=0)
-        means += (fit.index + rest) / len(splits)
         for coef, train, test in zip(
             fit.coef, split.folds.train(), split.folds.test(), strict=True
         ):
