@@ -1,4 +1,4 @@
-"""Tests that the instruments do not move the errors: the Anderson-Rubin set, and overidentification.
+"""The Anderson-Rubin set and the test of overidentification: do the instruments move the errors?
 
 A Wald test of the reduced form serves where the rows or clusters are many for each instrument.
 Elsewhere it rejects too often, and a jackknife takes its place (Mikusheva and Sun 2022), with the
@@ -120,7 +120,7 @@ def _wald_set(joint: Distribution, critical: float) -> Pieces:
 
 
 def _accepted(
-    accepts: Callable[[float], bool], roots: FloatArray, origin: float, unit: float
+    accepts: Callable[[float], bool], roots: np.ndarray, origin: float, unit: float
 ) -> Pieces:
     """``roots`` has every point where the verdict can change. Spare ones do no harm."""
     pieces: Pieces = []

@@ -18,6 +18,12 @@ _MATTERS = 0.5
 _MOSTLY_NOISE = 0.4
 # Clusters that leave less than this share of the first stage's noise have been fitted themselves.
 _FITTED_AWAY = 0.1
+_BIASED = {
+    "2sls": "With {m:,} instruments, 2SLS pulls the effect of {where} towards least squares{size}. "
+    "Use iv_method='jive' or 'liml', or 'lasso' if only a few instruments matter.",
+    "liml": "With {m:,} instruments, and errors that are clustered or of unequal size, LIML is "
+    "biased for {where}{size}. Use iv_method='jive'.",
+}
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ def instrument_effects(form: ReducedForm, rule: CovarianceRule) -> InstrumentEff
     if form.restrictions is None:
         return effects
     covariance = rule.products(form.restrictions.take(excluded))[0]
-    return replace(effects, overid=_distance(effects.joint.params, covariance))
+    return replace(effects, overid=_distance(joint.params, covariance))
 
 
 def _signal(joint: Estimates, applied: Distribution, rule: CovarianceRule, m: int) -> Signal:
@@ -126,7 +132,7 @@ def _signal(joint: Estimates, applied: Distribution, rule: CovarianceRule, m: in
     def traces(covariance: FloatArray) -> FloatArray:
         return np.einsum("aibj,ij->ab", covariance.reshape(q, m, q, m), gram)
 
-    def size(terms: FloatArray) -> float:
+    def size(terms: np.ndarray) -> float:
         return float(np.sum(terms.T @ terms * gram))
 
     measurable = True
@@ -153,7 +159,7 @@ def _distance(params: FloatArray, covariance: FloatArray) -> float | None:
     if np.isnan(wald_statistic(slopes[:, 0], covariance)):
         return None
     whitened = np.linalg.solve(np.linalg.cholesky(covariance), slopes)
-    return float(np.linalg.qr(whitened[:, ::-1], mode="r")[-1, -1] ** 2)
+    return float(np.linalg.qr(whitened[:, ::-1]).R[-1, -1] ** 2)
 
 
 def strengths(effects: InstrumentEffects) -> list[Strength]:
@@ -175,45 +181,46 @@ def strengths(effects: InstrumentEffects) -> list[Strength]:
 
 
 def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray) -> list[str]:
-    """The warnings for a weak first stage, and for a bias that is large against these errors."""
-    m, k, notes = effects.count, len(effects.treatments), []
-    # Without the bias of 2SLS, what counts is (F - 1) times the root of m (Mikusheva and Sun 2022).
-    least = 1 + (WEAK_F - 1) / np.sqrt(m - k + 1) if method in ("liml", "jive") else WEAK_F
-    label = "conditional " * (k > 1) + "effective " * (m > k) + "F"
-    advice = "Report weak_iv_conf_set() instead." if k == 1 else "Use fewer endogenous treatments."
-    for strength, bias, error in zip(
-        strengths(effects), _biases(effects, method), errors, strict=True
-    ):
-        where, found = repr(strength.treatment), []
+    """For each treatment, the warning of a weak first stage, or of a bias beside these errors."""
+    notes, biases = [], _biases(effects, method)
+    for j, strength in enumerate(strengths(effects)):
+        where = repr(strength.treatment)
         if effects.group is not None:
             where += f" in group {effects.group!r}"
-        if np.isnan(strength.effective):
-            found.append(
-                f"The strength of the first stage of {where} cannot be measured, so the estimate "
-                "may be as biased as least squares. The instruments fit the clusters, as when both "
-                "are the judges. Cluster at the level at which the instruments are assigned, or use "
-                "fewer instruments."
+        found = [_weakness(effects, j, strength.effective, method, where)]
+        if abs(biases[j]) > _MATTERS * errors[j] > 0:
+            size = (
+                f", by about {biases[j]:+.2g} or {abs(biases[j]) / errors[j]:.1f} standard errors"
             )
-        elif strength.effective < least:
-            found.append(
-                f"The first stage of {where} is weak: {label} = {strength.effective:.2f}, below "
-                f"{least:.3g}. The estimate may be biased and its interval too short. {advice}"
-            )
-        elif _is_overfitted(effects, effects.treatments.index(strength.treatment)):
-            found.append(
-                f"The first stage of {where} is weaker than its F says: it does not predict the "
-                f"rows or clusters that are left out of it. The estimate may be biased. {advice}"
-            )
-        if abs(bias) > _MATTERS * error > 0:
-            size = f", by about {bias:+.2g} or {abs(bias) / error:.1f} standard errors"
-            size *= bool(np.isfinite(bias))
-            found.append(
-                f"With {m:,} instruments, 2SLS pulls the effect of {where} towards least squares{size}. Use iv_method='jive' or 'liml', or 'lasso' if only a few instruments matter."
-                if method == "2sls"
-                else f"With {m:,} instruments and errors that are clustered or unequal, LIML is biased for {where}{size}. Use iv_method='jive'."
-            )
-        notes += [" ".join(found)] * bool(found)
-    return notes
+            size *= bool(np.isfinite(biases[j]))
+            found.append(_BIASED[method].format(m=effects.count, where=where, size=size))
+        notes.append(" ".join(filter(None, found)))
+    return list(filter(None, notes))
+
+
+def _weakness(effects: InstrumentEffects, j: int, effective: float, method: str, where: str) -> str:
+    m, k = effects.count, len(effects.treatments)
+    # Without the bias of 2SLS, what counts is (F - 1) times the root of m (Mikusheva and Sun 2022).
+    least = 1 + (WEAK_F - 1) / np.sqrt(m - k + 1) if method in ("liml", "jive") else WEAK_F
+    advice = "Report weak_iv_conf_set() instead." if k == 1 else "Use fewer endogenous treatments."
+    if np.isnan(effective):
+        return (
+            f"The strength of the first stage of {where} cannot be measured, so the estimate may "
+            "be as biased as least squares. The instruments fit the clusters, as when both are the "
+            "judges. Cluster at the level at which they are assigned, or use fewer instruments."
+        )
+    if effective < least:
+        label = "conditional " * (k > 1) + "effective " * (m > k) + "F"
+        return (
+            f"The first stage of {where} is weak: {label} = {effective:.2f}, below {least:.3g}. "
+            f"The estimate may be biased and its interval too short. {advice}"
+        )
+    if _is_overfitted(effects, j):
+        return (
+            f"The first stage of {where} is weaker than its F says: it does not predict the rows "
+            f"or clusters that are left out of it. The estimate may be biased. {advice}"
+        )
+    return ""
 
 
 def _is_overfitted(effects: InstrumentEffects, j: int) -> bool:
@@ -227,12 +234,7 @@ def _is_overfitted(effects: InstrumentEffects, j: int) -> bool:
 def _biases(effects: InstrumentEffects, method: str) -> FloatArray:
     """What the noise that the method leaves in the first stage adds to each estimate."""
     signal, k = effects.signal, len(effects.treatments)
-    if (
-        signal is None
-        or not signal.measurable
-        or signal.count <= k + 1
-        or method in ("jive", "lasso")
-    ):
+    if signal is None or not signal.measurable or signal.count <= k + 1 or method not in _BIASED:
         return np.zeros(k)
     # Nagar's approximation: the fit with and without what the instruments explain by chance.
     explained = signal.explained

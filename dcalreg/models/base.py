@@ -281,7 +281,9 @@ class Model(ABC):
         # Not a copy: it is only read if ``fit`` is given the name of a column.
         self._source = source if is_frame(source) else None
         self._configure(design, **options)
-        self._features = Features.standardise(design.controls, design.always, design.weights)
+        self._features = Features.standardise(
+            design.controls, design.always, design.weights, overwrite=True
+        )
         # The standardised controls are the only copy that the model keeps.
         self._design = replace(design, controls=np.empty((design.outcome.size, 0)))
 

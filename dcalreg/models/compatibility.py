@@ -151,22 +151,25 @@ def _check_iv_method(model: ModelTraits, options: FitOptions) -> None:
         remedy = "Pass model='pliv' to from_formula" if model.name == "DCalLATE" else "Leave it out"
         raise OptionError(f"iv_method is for DCalPLIV, and this model is {model.name}. {remedy}.")
     learner = options.learners.get("instrument_learner")
-    conflicts = {
-        f"link={model.link!r}, since the instrument that it makes is continuous": model.link
-        != "identity",
-        "predictions as instrument_learner, since it makes its own instrument": learner is not None
-        and not hasattr(learner, "fit"),
-        "two-way clusters, since it leaves out one cluster at a time. Cluster in one way, or use 'liml'": method
-        == "jive"
-        and model.n_clusterings > 1,
-        "cov_type='HAC', since neighbouring rows would still share their noise. Cluster by runs of periods, or use 'liml'": method
-        == "jive"
-        and options.cov_type == "HAC",
-        "n_folds=1, since its first stage is cross-fitted": method == "lasso"
-        and options.n_folds == 1,
-        "penalty=0, which selects nothing": method == "lasso" and options.penalty == 0,
-    }
-    for conflict, present in conflicts.items():
+    is_given = learner is not None and not hasattr(learner, "fit")
+    is_jive, is_lasso = method == "jive", method == "lasso"
+    conflicts = (
+        (model.link != "identity", "link, since the instrument that it makes is continuous"),
+        (is_given, "predictions as instrument_learner, since it makes its own instrument"),
+        (
+            is_jive and model.n_clusterings > 1,
+            "two-way clusters, since it leaves out one cluster at a time. Cluster in one way, or "
+            "use 'liml'",
+        ),
+        (
+            is_jive and options.cov_type == "HAC",
+            "cov_type='HAC', since neighbouring rows would still share their noise. Cluster by "
+            "runs of periods, or use 'liml'",
+        ),
+        (is_lasso and options.n_folds == 1, "n_folds=1, since its first stage is cross-fitted"),
+        (is_lasso and options.penalty == 0, "penalty=0, which selects nothing"),
+    )
+    for present, conflict in conflicts:
         if present:
             raise OptionError(f"iv_method={method!r} does not go with {conflict}.")
 

@@ -34,7 +34,8 @@ class Basis:
     @classmethod
     def spanning(cls, stored: sparse.csc_array, dense: FloatArray) -> "Basis":
         n = len(dense)
-        thin, rest = sparse.csr_array((n, 0)), []
+        thin = sparse.csr_array((n, 0))
+        rest: list[int] = []
         for run in sorted(_disjoint_runs(stored), key=lambda run: run.start - run.stop):
             added = (
                 _thin_columns(thin, stored[:, run]) if run.stop - run.start >= _SPARSER else None

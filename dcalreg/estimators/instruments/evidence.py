@@ -121,7 +121,7 @@ def reduced_form(
 def restrictions(
     setting: Setting, form: ReducedForm, multipliers: FloatArray, errors: FloatArray
 ) -> Estimates | None:
-    """The instruments' effects on the structural errors, shape (1, n), if there are any to spare."""
+    """The instruments' effects on the structural errors, shape (1, n), if any are to spare."""
     if len(form.instruments) <= len(form.treatments):
         return None
     mass, scores = setting.features.mass, multipliers * errors * setting.features.weights

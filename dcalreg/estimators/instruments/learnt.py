@@ -51,7 +51,7 @@ def learn_instruments(setting: Setting, system: LinearSystem, given: Instruments
     for treatment in system.outcomes[1:]:
         if not hasattr(treatment.learner, "fit"):
             values, fitted, shares, level = _lasso(setting, system, treatment, own, splits)
-            # The search costs more than the terms kept, and what no folds agree on may be all noise.
+            # A search costs more than the terms it keeps. What few folds keep may be all noise.
             count = float(shares[p:].sum()) if shares[p:].max() >= 0.5 else m
             kind, n_terms = "lasso", count * (1 + np.log(m / count))
         else:

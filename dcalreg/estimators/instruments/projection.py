@@ -10,6 +10,7 @@ Variables are columns here, and carry the square root of the sampling weights.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,7 @@ from dcalreg.solvers.basis import Basis, summing
 from dcalreg.solvers.matrix import DenseMatrix
 from dcalreg.solvers.span import conjugate_gradients
 
-Stored = FloatArray | sparse.csc_array
+Stored: TypeAlias = FloatArray | sparse.csc_array
 
 # A row with less than this left by its own leverage is fitted exactly.
 _EXACT = 1e-8
@@ -62,7 +63,7 @@ class Controls:
         whole = needed or n * crossed_levels(setting) <= _CHEAP
         stored = [sparse.csc_array((n, 0))]
         stored += [summing(codes, np.ones(n)).T for codes in fitted.factors if whole]
-        dense = [np.ones((n, 1)), (others - (others @ features.mass)[:, None]).T]
+        dense: list[FloatArray] = [np.ones((n, 1)), (others - (others @ features.mass)[:, None]).T]
         own = features.matrix.take_columns(np.flatnonzero(kept | counted)[1:])
         for matrix in (own, *([fitted.local.matrix] if fitted.n_removed and fitted.local else [])):
             if isinstance(matrix, DenseMatrix):

@@ -48,10 +48,11 @@ def double_selection(setting: Setting, system: LinearSystem) -> tuple[Setting, L
         )
     outcomes, regressors = map(span.residuals, (system.outcome_values, system.regressor_values))
     check_variation(setting, system, regressors)
-    if not features.free.all():
+    count = span.rank - features.n_free
+    if n_penalised := np.count_nonzero(~features.free & ~features.derived):
         setting.notes.append(
-            f"{span.rank - features.n_free:,} of the {np.count_nonzero(~features.free & ~features.derived):,} "
-            "penalised controls were selected, and fitted by least squares: see selected."
+            f"{count:,} of the {n_penalised:,} penalised controls passed selection, and least "
+            "squares fitted those. See selected."
         )
     fit = LinearFit(
         *solve_moments(features.mass, regressors, regressors, outcomes),
@@ -63,5 +64,5 @@ def double_selection(setting: Setting, system: LinearSystem) -> tuple[Setting, L
         tuple(map(setting.report_fit, fits)),
     )
     # With clusters a coefficient can cost nothing, but least squares counts each.
-    fitted = replace(fitted, span=span, n_selected=span.rank - features.n_free)
+    fitted = replace(fitted, span=span, n_selected=count)
     return replace(setting, least_squares=fitted), fit
