@@ -85,6 +85,9 @@ class Setting:
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         rule, l1_ratio = self.options.penalty, self.options.l1_ratio
         names = self.control_names if self.options.named_columns else None
+        # A small group's effect, learnt from its other rows, would give each row away once least
+        # squares has removed the group's mean.
+        local = self.features.control[self.features.local]
         fitter = CrossFitter(
             self.features,
             self.splits.repeats,
@@ -93,6 +96,7 @@ class Setting:
             self.workers,
             names,
             self.options.post_lasso,
+            local if self.least_squares.local is not None and local.size else None,
         )
         return fitter.predict(regressions)
 

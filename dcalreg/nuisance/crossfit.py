@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcalreg._parallel import Workers
-from dcalreg._typing import BoolArray, FloatArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.errors import DataError
 from dcalreg.nuisance.features import Features
 from dcalreg.nuisance.folds import Folds, Split
@@ -104,6 +104,7 @@ class CrossFitter:
     """Fits regressions on the same controls and the same splits.
 
     With ``names``, outside learners get a data frame. ``refit`` makes each lasso a post-lasso.
+    Outside learners fit the ``hidden`` controls, but leave their part out of the predictions.
     """
 
     features: Features
@@ -113,6 +114,7 @@ class CrossFitter:
     workers: Workers
     names: tuple[str, ...] | None = None
     refit: bool = False
+    hidden: IntArray | None = None
 
     def predict(self, regressions: Sequence[Regression]) -> list[Prediction]:
         """Each row's prediction is the mean over the splits of fits that never saw that row."""
@@ -136,7 +138,15 @@ class CrossFitter:
         learner = prepare_learner(regression.learner, option, response, self.features, self.names)
         rows = True if regression.rows is None else regression.rows
         return [
-            (predict_fold, learner, response, (train & rows).nonzero()[0], test.nonzero()[0], seed)
+            (
+                predict_fold,
+                learner,
+                response,
+                (train & rows).nonzero()[0],
+                test.nonzero()[0],
+                seed,
+                self.hidden,
+            )
             for split in self.splits
             for seed, (train, test) in enumerate(
                 zip(split.folds.train(), split.folds.test(), strict=True), split.seed
@@ -154,7 +164,7 @@ class CrossFitter:
             )
         if regression.learner is not None:
             mean = np.zeros(self.features.n_rows)
-            for (*_, test, _seed), predicted in zip(plan, done, strict=True):
+            for (*_, test, _seed, _hidden), predicted in zip(plan, done, strict=True):
                 mean[test] += predicted / len(self.splits)
             return Prediction(
                 regression,

@@ -92,8 +92,12 @@ def predict_fold(
     train: IntArray,
     test: IntArray,
     seed: int,
+    hidden: IntArray | None = None,
 ) -> FloatArray:
-    """Fit a fresh copy of the learner to the training rows, and predict the test rows' means."""
+    """Fit a fresh copy of the learner to the training rows, and predict the test rows' means.
+
+    The ``hidden`` controls are at their usual value in the predictions.
+    """
     from sklearn import config_context
     from sklearn.base import clone
 
@@ -107,7 +111,7 @@ def predict_fold(
         # Prediction too, as a router checks its requests then.
         with config_context(**({"enable_metadata_routing": True} if routed else {})):
             model.fit(_controls(features, learner, train), seen, **keywords)
-            controls = _controls(features, learner, test)
+            controls = _controls(features, learner, test, hidden)
             if hasattr(model, "predict_proba"):
                 return np.asarray(model.predict_proba(controls))[:, list(model.classes_).index(1)]
             return np.asarray(model.predict(controls), dtype=float).reshape(test.size)
@@ -174,8 +178,14 @@ def _request_weights(part: Any) -> None:
             part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
 
 
-def _controls(features: Features, learner: Learner, rows: IntArray) -> Any:
+def _controls(
+    features: Features, learner: Learner, rows: IntArray, hidden: IntArray | None = None
+) -> Any:
     values = features.raw(rows)
+    if hidden is not None and isinstance(values, np.ndarray):
+        values[:, hidden] = np.median(values[:, hidden], axis=0)
+    elif hidden is not None and isinstance(values, sparse.csr_array):
+        values.data[np.isin(values.indices, hidden)] = 0.0
     if isinstance(values, sparse.csr_array):
         n, p = features.matrix.shape
         first = learner.estimator

@@ -170,3 +170,13 @@ def test_a_known_chance_is_a_number_or_a_column(data):
         model.fit(treatment_learner="chance")
     with pytest.raises(OptionError, match="scikit-learn estimator"):
         model.fit(outcome_learner=0.5)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csc_array])
+def test_a_learner_does_not_leak_through_small_groups(store):
+    rng = np.random.default_rng(0)
+    unit, (x, t, noise) = np.arange(600) // 4, rng.normal(size=(3, 600))
+    X = np.column_stack([x, unit[:, None] == np.arange(1, 150)])
+    y = t + x + rng.normal(size=150)[unit] + 0.2 * noise
+    results = DCalPLM(y, t, store(X)).fit(outcome_learner=Ridge())
+    assert results.params.item() == pytest.approx(1, abs=0.03)
