@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,15 @@ from dcalreg.errors import OptionError
 from dcalreg.nuisance.features import Features
 
 _LARGEST_DENSE_COPY = 2**28
+# These learn at most which values occur, and not how often.
+_CODINGS = (
+    "PolynomialFeatures",
+    "OneHotEncoder",
+    "OrdinalEncoder",
+    "MinMaxScaler",
+    "MaxAbsScaler",
+    "ColumnTransformer",
+)
 
 
 @dataclass(frozen=True)
@@ -74,14 +84,11 @@ def learner_warnings(estimator: Any, option: str, features: Features) -> Iterato
             f"{option} has a frozen estimator, which is not fitted again for each fold. Unless it "
             "was trained on other data, the estimate is biased and its standard error too small."
         )
-    blind = [
-        part for part in _parts(estimator) if _needs_weights(part) and not _takes_weights(part)
-    ]
-    if blind and _is_weighted(features):
-        names = ", ".join(dict.fromkeys(type(part).__name__ for part in blind))
+    if _is_weighted(features) and (blind := _beyond_the_weights(estimator)):
         yield (
-            f"The sampling weights cannot reach {names} in {option}, whose fit takes no "
-            "sample_weight. That step learns from the unweighted sample."
+            f"The sampling weights cannot reach {', '.join(blind)} in {option}, so that part works "
+            "on the unweighted sample. Choose steps and scorers that take sample_weight, or pass "
+            "out-of-fold predictions."
         )
 
 
@@ -142,40 +149,99 @@ def _seed(model: Any, seed: int) -> None:
 
 def _metadata(model: Any, features: Features, train: IntArray) -> tuple[dict[str, Any], bool]:
     """The keywords of ``fit`` for weights and clusters, and whether they need routing."""
-    from sklearn import config_context
-
     keywords: dict[str, Any] = {}
     if _is_weighted(features) and not _is_frozen(model):
         keywords["sample_weight"] = features.weights[train]
     if _wants_groups(model):
         keywords["groups"] = features.clusters[0][train]
-    is_composite = sum(hasattr(part, "fit") for part in _parts(model)) > 1
-    if not keywords or not (is_composite or "groups" in keywords):
+    if not keywords or not (_is_composite(model) or "groups" in keywords):
         return keywords, False
-    # Some, such as AdaBoost, have no routing and hand the weights on themselves.
-    with suppress(NotImplementedError), config_context(enable_metadata_routing=True):
-        for part in _parts(model):
-            if "sample_weight" in keywords and not _is_frozen(part):
-                _request_weights(part)
-        model.get_metadata_routing()
+    if _can_route(model):
+        if "sample_weight" in keywords:
+            _request_weights(model)
         return keywords, True
     if "sample_weight" in keywords:
         keywords[_path_to_last_step(model) + "sample_weight"] = keywords.pop("sample_weight")
     return keywords, False
 
 
-def _request_weights(part: Any) -> None:
-    from sklearn.metrics import get_scorer
-    from sklearn.utils.validation import has_fit_parameter
+def _can_route(model: Any) -> bool:
+    """Some, such as AdaBoost, have no routing and hand the weights on themselves."""
+    from sklearn import config_context
 
-    if hasattr(part, "set_fit_request") and has_fit_parameter(part, "sample_weight"):
-        part.set_fit_request(sample_weight=True)
-    # These refuse a weight that their method does not have.
-    with suppress(AttributeError, TypeError):
-        part.set_score_request(sample_weight=True)
-    if getattr(part, "scoring", None) is not None and hasattr(part, "cv"):
-        with suppress(AttributeError, TypeError):
-            part.scoring = get_scorer(part.scoring).set_score_request(sample_weight=True)
+    with suppress(NotImplementedError), config_context(enable_metadata_routing=True):
+        model.get_metadata_routing()
+        return True
+    return False
+
+
+def _request_weights(model: Any) -> None:
+    """Ask for the weights in every fit and score that can take them."""
+    from sklearn import config_context
+
+    with config_context(enable_metadata_routing=True):
+        for part in (part for part in _parts(model) if not _is_frozen(part)):
+            for method in ("fit", "score"):
+                request = getattr(part, f"set_{method}_request", None)
+                if request and _has_weights(getattr(part, method, None)):
+                    request(sample_weight=True)
+            if scorers := _scorers(part):
+                for scorer in scorers.values():
+                    if hasattr(scorer, "set_score_request"):
+                        scorer.set_score_request(sample_weight=_scores_with_weights(scorer))
+                part.scoring = scorers.get(None, scorers)
+
+
+def _beyond_the_weights(model: Any) -> list[str]:
+    """The steps that would learn, and the scorers that would choose, without the weights."""
+    # Without routing, they go to the last step by its name, and to nothing on the way.
+    passed = _is_composite(model) and not _can_route(model)
+    reached, names = list(_parts(_last_step(model) if passed else model)), []
+    for part in _parts(model):
+        name, skipped = type(part).__name__, not any(part is each for each in reached)
+        if (
+            _needs_weights(part)
+            and not _is_composite(part)
+            and (skipped or not _has_weights(part.fit))
+        ):
+            names.append(name)
+        if scorers := _scorers(part):
+            # A plain function is never routed the weights, but a lone estimator hands them over.
+            takes = _scores_with_weights if _is_composite(model) else _metric_has_weights
+            weighted = all(map(takes, scorers.values()))
+        else:
+            weighted = not _is_search(part) or _has_weights(
+                getattr(_last_step(part), "score", None)
+            )
+        if skipped and _is_search(part):
+            weighted = weighted and not _path_to_last_step(model)
+        if not weighted:
+            names.append(f"the scorer of {name}")
+    return list(dict.fromkeys(names))
+
+
+def _scorers(part: Any) -> dict[str | None, Any]:
+    """Those of an inner search, by name if there are several."""
+    from sklearn.metrics import get_scorer
+
+    scoring = getattr(part, "scoring", None) if hasattr(part, "cv") else None
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    named = scoring if isinstance(scoring, Mapping) else {None: scoring}
+    return {name: get_scorer(each) for name, each in named.items() if each is not None}
+
+
+def _scores_with_weights(scorer: Any) -> bool:
+    return hasattr(scorer, "set_score_request") and _metric_has_weights(scorer)
+
+
+def _metric_has_weights(scorer: Any) -> bool:
+    # A scorer has no public way to show its metric.
+    return _has_weights(getattr(scorer, "_score_func", scorer))
+
+
+def _has_weights(function: Any) -> bool:
+    return function is not None and "sample_weight" in signature(function).parameters
 
 
 def _controls(
@@ -224,19 +290,20 @@ def _is_search(model: Any) -> bool:
 
 def _takes_weights(estimator: Any) -> bool:
     """Itself, or by handing them to the estimators inside it."""
-    from sklearn.utils.validation import has_fit_parameter
+    return _is_composite(estimator) or _has_weights(getattr(estimator, "fit", None))
 
-    inside = sum(hasattr(part, "fit") for part in _parts(estimator)) > 1
-    return inside or has_fit_parameter(estimator, "sample_weight")
+
+def _is_composite(model: Any) -> bool:
+    return sum(hasattr(part, "fit") for part in _parts(model)) > 1
 
 
 def _needs_weights(part: Any) -> bool:
-    """Whether it learns from the response. Other steps only change how the controls are coded."""
-    if _is_frozen(part) or not hasattr(part, "fit"):
+    """Whether weights could change what it learns."""
+    if _is_frozen(part) or not hasattr(part, "fit") or type(part).__name__ in _CODINGS:
         return False
     with suppress(AttributeError):
-        return hasattr(part, "predict") or bool(part.__sklearn_tags__().target_tags.required)
-    return False
+        return hasattr(part, "predict") or bool(part.__sklearn_tags__().requires_fit)
+    return True
 
 
 def _wants_groups(model: Any) -> bool:

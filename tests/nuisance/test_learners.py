@@ -11,9 +11,11 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.decomposition import PCA
 from sklearn.ensemble import AdaBoostRegressor, StackingClassifier, StackingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
+from sklearn.metrics import make_scorer
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -111,6 +113,59 @@ def test_a_step_that_weights_cannot_reach_is_named(data):
     learner = CalibratedClassifierCV(KNeighborsClassifier(20), cv=2)
     with pytest.warns(DCalWarning, match="cannot reach KNeighborsClassifier"):
         DCal.from_formula("y ~ t | a", data, weights="w").fit(treatment_learner=learner, **QUICK)
+
+
+def plain_error(y, predicted):
+    return np.abs(y - predicted).mean()
+
+
+def plain_scorer(estimator, X, y):
+    return -plain_error(y, estimator.predict(X))
+
+
+class ScoresUnweighted(Ridge):
+    def score(self, X, y):
+        return plain_scorer(self, X, y)
+
+
+def search(estimator, **options):
+    return GridSearchCV(estimator, {}, cv=2, error_score="raise", **options)
+
+
+@pytest.mark.parametrize(
+    ("learner", "named"),
+    [
+        (search(Ridge(), scoring=plain_scorer), "the scorer of GridSearchCV"),
+        (search(Ridge(), scoring=make_scorer(plain_error)), "the scorer of GridSearchCV"),
+        (
+            search(Ridge(), scoring=["r2", "neg_max_error"], refit="r2"),
+            "the scorer of GridSearchCV",
+        ),
+        (search(ScoresUnweighted()), "the scorer of GridSearchCV"),
+        (make_pipeline(PolynomialFeatures(1), PCA(), Ridge()), "PCA"),
+        (make_pipeline(StandardScaler(), AdaBoostRegressor(n_estimators=2)), "StandardScaler"),
+        (search(make_pipeline(AdaBoostRegressor(n_estimators=2))), "the scorer of GridSearchCV"),
+    ],
+)
+def test_scorers_and_unsupervised_steps_without_weights_are_named(data, learner, named):
+    options = {"outcome_learner": learner, **QUICK}
+    DCal.from_formula("y ~ t | a + b", data).fit(**options)  # Without weights, nothing is said.
+    with pytest.warns(DCalWarning, match=f"cannot reach {named} in outcome_learner"):
+        DCal.from_formula("y ~ t | a + b", data, weights="w").fit(**options)
+
+
+@pytest.mark.parametrize("several", [False, True])
+def test_a_scorer_that_takes_weights_gets_them(data, several):
+    given = []
+
+    def error(y, predicted, sample_weight=None):
+        given.append(sample_weight)
+        return plain_error(y, predicted)
+
+    scoring = {"own": make_scorer(error), "r2": "r2"} if several else make_scorer(error)
+    learner = search(Ridge(), scoring=scoring, refit="own" if several else True)
+    DCal.from_formula("y ~ t | a + b", data, weights="w").fit(outcome_learner=learner, **QUICK)
+    assert given and all(weights is not None and np.ptp(weights) > 0 for weights in given)
 
 
 def test_an_inner_search_keeps_clusters_whole(data, seen):
