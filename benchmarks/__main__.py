@@ -8,6 +8,7 @@ import argparse
 import time
 
 from benchmarks import (
+    absorbed,
     against_cvxpy,
     against_doubleml,
     against_glmnet,
@@ -22,6 +23,7 @@ from benchmarks.report import Report
 
 SECTIONS = {
     "doubleml": against_doubleml.run,
+    "absorbed": absorbed.run,
     "glmnet": against_glmnet.run,
     "cvxpy": against_cvxpy.run,
     "scaling": scaling.run,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.measure import Cost, measure
-from dcalreg import DCalATE, DCalLATE, DCalPLM
+from dcalreg import DCalATE, DCalLATE, DCalPLM, DCalResults
 from dcalreg._typing import FloatArray
 from dcalreg.simulate import Sample, draw
 
@@ -42,6 +42,10 @@ def fit(model: str, sample: Sample, **options: Any) -> tuple[float, float]:
         results = DCalLATE(y, t, X, sample.z).fit(**options)
     else:
         results = (DCalATE if model == "ate" else DCalPLM)(y, t, X).fit(**options)
+    return first_effect(results)
+
+
+def first_effect(results: DCalResults) -> tuple[float, float]:
     return float(results.params.iloc[0]), float(results.bse.iloc[0])
 
 
@@ -56,8 +60,8 @@ def time_fit(case: Case, options: dict[str, Any]) -> Cost:
     return measure(lambda: fit(case.model, sample, **options))
 
 
-def estimate_of(cost: Cost) -> str:
-    return f"estimate {cost.value[0]:.3f} ({cost.value[1]:.3f})"
+def estimate_of(cost: Cost, digits: int = 3) -> str:
+    return f"estimate {cost.value[0]:.{digits}f} ({cost.value[1]:.{digits}f})"
 
 
 def standardised(X: FloatArray) -> FloatArray:

@@ -10,7 +10,7 @@ from dcalreg.estimators.arms.calibrated_mean import calibrated_means
 from dcalreg.estimators.arms.experiment import Experiment, ExperimentFit, fit_experiment
 from dcalreg.estimators.coef.pooled import pooled_means
 from dcalreg.estimators.coef.rotated import rotated_experiment, rotated_linear
-from dcalreg.estimators.linear.regression import LinearFit, fit_linear, with_linear_basis
+from dcalreg.estimators.linear.regression import LinearFit, fit_linear
 from dcalreg.estimators.linear.selection import double_selection
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.rank import dependencies
@@ -55,6 +55,6 @@ def estimate_linear(setting: Setting, system: LinearSystem) -> tuple[Setting, Li
     """The fit, and the setting with the controls that were learnt or selected for it."""
     if setting.options.method == "pds":
         return double_selection(setting, system)
-    setting = with_linear_basis(setting, system)
-    fit = rotated_linear if setting.options.calibration == "coef" else fit_linear
-    return setting, fit(setting, system)
+    if setting.options.calibration == "coef":
+        return setting, rotated_linear(setting, system)
+    return fit_linear(setting, system)

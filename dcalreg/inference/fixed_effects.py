@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from dcalreg._typing import IntArray
+from dcalreg.nuisance.folds import without_gaps
 
 
 def count_fixed_effects(factors: Sequence[IntArray], clusters: Sequence[IntArray]) -> int:
@@ -15,7 +16,7 @@ def count_fixed_effects(factors: Sequence[IntArray], clusters: Sequence[IntArray
     A factor repeats one dummy of another for each set of levels that rows connect, so one that is
     nested in another counts once. This is exact for two factors, and errs high for more.
     """
-    factors = [np.unique(codes, return_inverse=True)[1] for codes in factors]
+    factors = [without_gaps(codes) for codes in factors]
     free = [any(is_nested(codes, cluster) for cluster in clusters) for codes in factors]
     order = sorted(range(len(factors)), key=lambda j: (not free[j], -factors[j].max()))
     count = 0

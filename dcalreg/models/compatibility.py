@@ -5,11 +5,15 @@ from dataclasses import dataclass, fields
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.errors import OptionError
 from dcalreg.estimators.options import LEVERAGE_ADJUSTED, FitOptions
+from dcalreg.nuisance.local_columns import LocalColumns
 
 
 @dataclass(frozen=True)
 class ModelTraits:
-    """What the rules need to know of a model. ``learners`` names the arguments it has a use for."""
+    """What the rules need to know of a model. ``learners`` names the arguments it has a use for.
+
+    ``local`` has the local columns of all rows, if the link was chosen by them.
+    """
 
     name: str
     estimand: str
@@ -20,6 +24,7 @@ class ModelTraits:
     absorbs: bool
     n_clusterings: int
     learners: tuple[str, ...]
+    local: LocalColumns | None = None
 
     @property
     def linear(self) -> bool:

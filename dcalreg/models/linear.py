@@ -74,22 +74,22 @@ class _LinearModel(Model):
         )
 
     def _traits_for(self, options: FitOptions, clusters: tuple[Factor, ...]) -> ModelTraits:
-        return replace(super()._traits_for(options, clusters), link=self._link(options, clusters))
-
-    def _link(self, options: FitOptions, clusters: tuple[Factor, ...]) -> str:
-        if self._traits.link != "auto":
-            return self._traits.link
+        traits = super()._traits_for(options, clusters)
+        if traits.link != "auto":
+            return traits
         if options.method == "pds" or options.iv_method != "2sls":
-            return "identity"
-        if self._traits.learners[-1] in options.learners:
-            return "logit"
+            return replace(traits, link="identity")
+        if traits.learners[-1] in options.learners:
+            return replace(traits, link="logit")
         # With nothing to select, a linear fit makes the model least squares, as users expect.
         if not self._penalises(options):
-            return "identity"
+            return replace(traits, link="identity")
         # Many small groups are fixed effects, however they were written.
         features, groupings = self._features, [factor.codes for factor in clusters]
         found = find_local_columns(features.matrix, groupings, features.n_rows)
-        return "identity" if found.many_groups and options.calibration == "weights" else "logit"
+        is_linear = found.many_groups and options.calibration == "weights"
+        local = found if self._design.groups is None else None
+        return replace(traits, link="identity" if is_linear else "logit", local=local)
 
     def _variables(
         self, columns: Columns, link: str, option: str, options: FitOptions

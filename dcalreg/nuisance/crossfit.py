@@ -17,6 +17,8 @@ from dcalreg.nuisance.links import Link
 from dcalreg.solvers.elastic_net import ElasticNet
 from dcalreg.solvers.matrix import side_by_side
 
+_INDICES_AT_ONCE = 2**17
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -248,8 +250,13 @@ def fit_lasso(
 
 def _by_fold(features: Features, coef: FloatArray, folds: Folds) -> FloatArray:
     """Each row's index under its own fold's coefficients."""
-    indices = features.matrix.times(coef)
-    return indices[0] if folds.count == 1 else indices[folds.labels, np.arange(features.n_rows)]
+    if folds.count == 1:
+        return features.matrix.times(coef[0])
+    index = np.empty(features.n_rows)
+    for rows, block in features.matrix.blocks(_INDICES_AT_ONCE // folds.count + 1):
+        labels = folds.labels[rows]
+        index[rows] = block.times(coef).take(labels * labels.size + np.arange(labels.size))
+    return index
 
 
 def lasso_prediction(regression: Regression, fits: list[LassoFit], l1_ratio: float) -> Prediction:

@@ -18,7 +18,7 @@ class Folds:
     @classmethod
     def from_labels(cls, labels: IntArray) -> "Folds":
         """Every fold learns from all the others; a single fold learns from itself."""
-        labels = (np.cumsum(np.bincount(labels) > 0) - 1)[labels]
+        labels = without_gaps(labels)
         count = int(labels.max()) + 1
         return cls(labels, ~np.eye(count, dtype=bool) if count > 1 else np.ones((1, 1), bool))
 
@@ -64,6 +64,11 @@ class Splits:
     blocks: tuple[IntArray, ...]
 
 
+def without_gaps(codes: IntArray) -> IntArray:
+    """Codes from zero, in the same order, that leave no number unused."""
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
 def draw_folds(
     count: int,
     strata: IntArray,
@@ -89,9 +94,9 @@ def draw_folds(
     ]
     if len(sides) == 1:
         return Folds.from_labels(sides[0])
-    cells, labels = np.unique(sides[0] * count + sides[1], return_inverse=True)
-    first, second = np.divmod(cells, count)
-    return Folds(labels, (first[:, None] != first) & (second[:, None] != second))
+    cells = sides[0] * count + sides[1]
+    first, second = np.divmod(np.flatnonzero(np.bincount(cells)), count)
+    return Folds(without_gaps(cells), (first[:, None] != first) & (second[:, None] != second))
 
 
 def consecutive_folds(count: int, n_rows: int, start: int) -> Folds:

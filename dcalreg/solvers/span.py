@@ -64,19 +64,23 @@ def conjugate_gradients(
     """Solve normal equations for k responses. ``moments`` is (p, k); ``squares`` sets the scale."""
     enough, residual = _ACCURACY**2 * squares, moments.copy()
     coef, direction = np.zeros_like(residual), residual / diagonal
-    progress = (residual * direction).sum(axis=0)
+    progress = _dots(residual, direction)
     for _ in range(_MAX_STEPS):
         going = progress > enough
         if not going.any():
             return coef
         product = gram(direction)
-        length = going * progress / np.where(going, (direction * product).sum(axis=0), 1.0)
+        length = going * progress / np.where(going, _dots(direction, product), 1.0)
         coef += length * direction
         residual -= length * product
         scaled = residual / diagonal
-        previous, progress = progress, (residual * scaled).sum(axis=0)
+        previous, progress = progress, _dots(residual, scaled)
         direction = scaled + going * progress / np.where(going, previous, 1.0) * direction
     raise SolverError(
         f"The fixed effects or factors were not fitted in {_MAX_STEPS} steps, which happens when "
         "few rows connect their levels. Use fewer, or the largest connected set of rows."
     )
+
+
+def _dots(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.einsum("ij,ij->j", first, second)

@@ -77,11 +77,12 @@ def test_a_large_sparse_hessian_is_applied_without_being_formed(density):
     assert_allclose(hessian @ vector, (weights * (plain @ vector)) @ plain, atol=1e-10)
 
 
-def test_absorbing_equals_weighted_regression_on_dummies():
+@pytest.mark.parametrize("levels", [(60, 12, 3), (3, 60), (25, 24, 23), (40,)])
+def test_absorbing_equals_weighted_regression_on_dummies(levels):
     rng = np.random.default_rng(2)
-    factors = [np.unique(rng.integers(k, size=300), return_inverse=True)[1] for k in (60, 12, 3)]
+    factors = [np.unique(rng.integers(k, size=300), return_inverse=True)[1] for k in levels]
     weights = rng.random(300) + 0.1
-    vectors = np.vstack([rng.normal(size=(2, 300)), np.zeros(300), factors[1]])
+    vectors = np.vstack([rng.normal(size=(2, 300)), np.zeros(300), factors[-1]])
     dummies = np.hstack([np.eye(codes.max() + 1)[codes] for codes in factors])
     root = np.sqrt(weights)[:, None]
     fitted = dummies @ np.linalg.lstsq(dummies * root, vectors.T * root)[0]

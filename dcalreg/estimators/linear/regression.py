@@ -56,28 +56,25 @@ class LinearFit:
     fits: tuple[FitReport, ...]
 
 
-def fit_linear(setting: Setting, system: LinearSystem) -> LinearFit:
-    """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments."""
+def fit_linear(setting: Setting, system: LinearSystem) -> tuple[Setting, LinearFit]:
+    """Fit, calibrate the outcomes and then the regressors' residuals, and solve the moments.
+
+    The setting comes back with any basis that "auto" has learnt.
+    """
     distinct, change = _distinct(setting, system)
-    fit = _fit_distinct(setting, distinct)
+    regressions = linear_regressions(setting.features, distinct)
+    setting = with_learnt_basis(setting, regressions)
+    fit = _calibrated(setting, distinct, initial_predictions(setting, regressions))
     if change is None:
-        return fit
+        return setting, fit
     back = np.linalg.inv(change)
-    return replace(
+    return setting, replace(
         fit,
         coefficients=fit.coefficients @ change,
         multipliers=change.T @ fit.multipliers,
         regressor_means=back @ fit.regressor_means,
         instruments=back @ fit.instruments,
     )
-
-
-def with_linear_basis(setting: Setting, system: LinearSystem) -> Setting:
-    """The setting for `fit_linear`, with any basis that "auto" learns."""
-    if not setting.options.flexible:
-        return setting
-    distinct, _ = _distinct(setting, system)
-    return with_learnt_basis(setting, linear_regressions(setting.features, distinct))
 
 
 def _distinct(setting: Setting, system: LinearSystem) -> tuple[LinearSystem, FloatArray | None]:
@@ -88,9 +85,8 @@ def _distinct(setting: Setting, system: LinearSystem) -> tuple[LinearSystem, Flo
     return replace(system, regressors=tuple(replace(v, values=x) for v, x in pairs)), change
 
 
-def _fit_distinct(setting: Setting, system: LinearSystem) -> LinearFit:
+def _calibrated(setting: Setting, system: LinearSystem, predictions: list[Prediction]) -> LinearFit:
     features, options = setting.features, setting.options
-    predictions = initial_predictions(setting, linear_regressions(features, system))
     outcome_means, regressor_means = _conditional_means(setting, system, predictions)
     means = [*outcome_means, *regressor_means]
     fits = tuple(setting.report_fit(*pair) for pair in zip(predictions, means, strict=True))

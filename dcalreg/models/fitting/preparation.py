@@ -74,7 +74,9 @@ def prepare(
 
     groupings = [codes for _, codes in plan.blocks]
     given = [] if plan.labels is None else [plan.labels[:, 0]]
-    found = find_local_columns(features.matrix, [*groupings, *given], fitted.n_spare)
+    found = traits.local
+    if found is None or given or absorbed:
+        found = find_local_columns(features.matrix, [*groupings, *given], fitted.n_spare)
     # Least squares on every column needs no help, and the rival methods have no such step.
     is_least_squares = traits.linear and plan.n_folds == 1 and not penalised
     local = found.columns & (_has_least_squares_step(options) and not is_least_squares)

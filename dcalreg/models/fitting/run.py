@@ -19,6 +19,7 @@ from dcalreg.models.fitting.preparation import prepare
 from dcalreg.models.fitting.splitting import Block, SplitPlan
 from dcalreg.models.fitting.wild_values import wild_value_cautions
 from dcalreg.nuisance.features import Features
+from dcalreg.nuisance.folds import without_gaps
 
 # Estimates on the given rows, for which the setting was made.
 Estimator = Callable[[Setting, IntArray], Fit]
@@ -86,7 +87,7 @@ class Run:
 
     def _fit_rows(self, rows: IntArray, features: Features, estimator: Estimator) -> Fitted:
         def on_rows(factors: tuple[Factor, ...]) -> list[Block]:
-            return [(f.name, np.unique(f.codes[rows], return_inverse=True)[1]) for f in factors]
+            return [(f.name, without_gaps(f.codes[rows])) for f in factors]
 
         options, clusters, plan = self.options, on_rows(self.clusters), self.plan
         arms = self.arms and replace(self.arms, codes=self.arms.codes[rows])

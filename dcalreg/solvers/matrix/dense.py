@@ -176,12 +176,12 @@ class DenseMatrix:
     def to_array(self) -> FloatArray:
         return self.by_column.T
 
-    def blocks(self) -> Iterator[tuple[slice, "DenseMatrix"]]:
+    def blocks(self, height: int = _BLOCK_ROWS) -> Iterator[tuple[slice, "DenseMatrix"]]:
         """Views of consecutive rows, few enough that vectors of their length stay in cache."""
-        if self.shape[0] <= _BLOCK_ROWS:
+        if self.shape[0] <= height:
             yield slice(None), self
             return
-        for rows in _slices(self.shape[0], _BLOCK_ROWS):
+        for rows in _slices(self.shape[0], height):
             yield rows, self._view(rows)
 
     @property

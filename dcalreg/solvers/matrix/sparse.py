@@ -85,7 +85,7 @@ class SparseMatrix:
     def to_array(self) -> FloatArray:
         return self.stored.toarray() + self.left @ self.right.T
 
-    def blocks(self) -> Iterator[tuple[slice, "SparseMatrix"]]:
+    def blocks(self, height: int = 0) -> Iterator[tuple[slice, "SparseMatrix"]]:
         """All rows at once, since slicing rows out of compressed columns costs a copy."""
         yield slice(None), self
 
