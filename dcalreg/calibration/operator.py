@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -17,6 +18,8 @@ Solver = Literal["auto", "cvxpy"]
 
 # A constraint counts as met within this many standard deviations of its test function.
 MET = 1e-6
+# The values, their moments, eta, the slacks, and whether the solver converged.
+_Answer = tuple[FloatArray, FloatArray, float, FloatArray, bool]
 _STATUSES = ("not needed", "optimal", "feasible", "not converged", "infeasible")
 
 
@@ -62,12 +65,24 @@ class Program:
 
     def moments(self, values: FloatArray) -> FloatArray:
         """The standardised moments that the constraints bound."""
+        if np.array_equal(values, self._start):
+            return self._start_moments
+        return self._moments(values)
+
+    def _moments(self, values: FloatArray) -> FloatArray:
         return (self.tests.transpose_times(self.mass * values) - self.target) / self.scale
+
+    @cached_property
+    def _start(self) -> FloatArray:
+        return np.clip(self.centre, self.lower, self.upper)
+
+    @cached_property
+    def _start_moments(self) -> FloatArray:
+        return self._moments(self._start)
 
     def solve(self, solver: Solver = "auto") -> Calibrated:
         """Solve the program. If it is infeasible, the values are the centre, within the box."""
-        start = np.clip(self.centre, self.lower, self.upper)
-        before = np.abs(self.moments(start))
+        start, before = self._start, np.abs(self._start_moments)
         # Tolerances bought alone are not bounds that a user could check against.
         hard = self.give == 0
         initial = float(before[hard].max(initial=0.0))
@@ -77,13 +92,13 @@ class Program:
         if answer is None:
             violation = float((before - self.bound)[hard & (self.share == 0)].max(initial=0.0))
             return Calibrated(start, "infeasible", initial, float(self.bound.max()), violation)
-        values, eta, slack, converged = answer
+        values, moments, eta, slack, converged = answer
         allowed = self.bound + self.share * eta + self.give * np.abs(slack)
-        violation = max(float((np.abs(self.moments(values)) - allowed).max()), 0.0)
+        violation = max(float((np.abs(moments) - allowed).max()), 0.0)
         status = "optimal" if converged and violation <= MET else "not converged"
         return Calibrated(values, status, initial, float(allowed[hard].max(initial=0.0)), violation)
 
-    def _by_dual(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
+    def _by_dual(self) -> _Answer | None:
         """The dual is a lasso with a coefficient for each test function: nothing is n x n."""
         tests, target, scale = self.tests, self.target, self.scale
         if scale.max() > 30 or scale.min() < 1 / 30:
@@ -97,22 +112,38 @@ class Program:
         if self.share.any():
             floor /= min(self.share[self.share > 0].min() ** 2, 1.0)
         solution = minimise_penalised(
-            tests, self._conjugate, self.mass, penalty, linear=target, floor=floor
+            tests,
+            self._conjugate,
+            self.mass,
+            penalty,
+            linear=target,
+            gradient=self._start_moments * scale,
+            floor=floor,
         )
         if solution.objective < floor:
             return None
         values = np.clip(self.centre + self.gain * solution.index, self.lower, self.upper)
         eta = float(pooled @ np.abs(solution.coef))
-        return values, eta, self.give * scale * solution.coef, solution.violation <= MET / 30
+        # The dual's gradient is the moments of these values.
+        return (
+            values,
+            solution.gradient / scale,
+            eta,
+            self.give * scale * solution.coef,
+            solution.violation <= MET / 30,
+        )
 
     def _conjugate(self, index: FloatArray) -> Derivatives:
-        free = self.centre + self.gain * index
+        move = self.gain * index
+        free = self.centre + move
+        if self.lower <= free.min() and free.max() <= self.upper:
+            return index * (free - 0.5 * move), free, self.gain
         values = np.clip(free, self.lower, self.upper)
         # A little curvature outside the box keeps Newton steps finite when many rows are clipped.
         curvature = self.gain * np.where(values == free, 1.0, 1e-7)
         return index * values - 0.5 * (values - self.centre) ** 2 / self.gain, values, curvature
 
-    def _by_cvxpy(self) -> tuple[FloatArray, float, FloatArray, bool] | None:
+    def _by_cvxpy(self) -> _Answer | None:
         import cvxpy as cp
         from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 
@@ -148,6 +179,7 @@ class Program:
         values = np.clip(x.value, self.lower, self.upper)
         return (
             values,
+            self.moments(values),
             max(float(eta.value), 0.0),
             slack.value,
             problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE),

@@ -27,6 +27,7 @@ class Solution:
 
     coef: FloatArray
     index: FloatArray
+    gradient: FloatArray
     objective: float
     violation: float
     converged: bool
@@ -40,6 +41,7 @@ def minimise_penalised(
     *,
     linear: FloatArray | None = None,
     start: FloatArray | None = None,
+    gradient: FloatArray | None = None,
     hessian: FloatArray | None = None,
     accuracy: float = 1e-9,
     max_steps: int = 200,
@@ -48,7 +50,8 @@ def minimise_penalised(
     """Minimise ``weights @ loss(matrix @ coef) - linear @ coef`` plus the penalty.
 
     The search gives up, unconverged, if the objective falls below ``floor``. A ``hessian`` of all
-    columns, from some point near the solution, is used for as long as it serves well.
+    columns, from some point near the solution, is used for as long as it serves well. The
+    ``gradient`` at the start, if it is known, spares a pass over the matrix.
     """
     coef = np.zeros(matrix.shape[1]) if start is None else start.copy()
     linear = np.zeros(coef.size) if linear is None else linear
@@ -62,7 +65,8 @@ def minimise_penalised(
     covered, previous = np.full(coef.size, hessian is not None), np.inf
     fast = _FAST_IF_TALL if is_tall(matrix) else FAST
     for step in range(max_steps + 1):
-        gradient = matrix.transpose_times(weights * slope) - linear
+        if step or gradient is None:
+            gradient = matrix.transpose_times(weights * slope) - linear
         violation = penalty.violation(coef, gradient)
         worst = float(violation.max())
         if worst <= accuracy or step == max_steps or objective < floor:
@@ -98,7 +102,8 @@ def minimise_penalised(
             break
         coef, index, values, charge = trial, trial_index, trial_values, trial_charge
         objective = weights @ values - linear @ coef + charge
-    return Solution(coef, index, float(objective), max(worst, 0.0), worst <= accuracy)
+    assert gradient is not None
+    return Solution(coef, index, gradient, float(objective), max(worst, 0.0), worst <= accuracy)
 
 
 def is_tall(matrix: Matrix) -> bool:

@@ -100,7 +100,7 @@ class DenseMatrix:
         heaviest = weights.max()
         root = None if ((weights == heaviest) | (weights == 0)).all() else np.sqrt(weights)
         labels = np.where(weights > 0, labels, count).astype(np.min_scalar_type(count))
-        for rows in _slices(n, max(_BLOCK_ROWS, 128 * count)):
+        for rows in _slices(n, max(_BLOCK_ROWS, min(400 * count, 8 * _BLOCK_ROWS))):
             ends = np.bincount(labels[rows], minlength=count)[:count].cumsum().tolist()
             order = rows.start + labels[rows].argsort(kind="stable")[: ends[-1]]
             block = self._rows(order)
@@ -152,6 +152,8 @@ class DenseMatrix:
         return DenseMatrix(self.head, np.concatenate([*earlier, columns]), known)
 
     def take_rows(self, rows: IntArray) -> "DenseMatrix":
+        if rows.size == self.shape[0] and np.array_equal(rows, np.arange(rows.size)):
+            return self
         return DenseMatrix(self._rows(rows))
 
     def take_columns(self, columns: IntArray) -> "DenseMatrix":

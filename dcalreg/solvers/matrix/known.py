@@ -33,10 +33,15 @@ class KnownGram:
 
         If one number does for all cells, it comes alone.
         """
+        if weights[0] == self.weights[0] and np.array_equal(weights, self.weights):
+            return np.ones(1)
         multiples = weights[self._samples] / self.weights[self._samples]
         for rows in (slice(16), slice(None)):
-            expected = multiples[self.cells[rows]] * self.weights[rows]
-            if not (np.abs(weights[rows] - expected) <= 1e-14 * expected).all():
+            expected = multiples.take(self.cells[rows])
+            expected *= self.weights[rows]
+            gaps = weights[rows] - expected
+            expected *= 1e-14
+            if not (np.abs(gaps, out=gaps) <= expected).all():
                 return None
         return multiples[:1] if np.ptp(multiples) <= 1e-14 * multiples[0] else multiples
 
