@@ -164,6 +164,16 @@ class FitReport:
     candidates: tuple[Candidate, ...] = ()
     instruments: dict[str, float] | None = None
 
+    @property
+    def mostly_kept(self) -> list[str]:
+        """The instruments that half of the folds or more kept."""
+        return [name for name, share in (self.instruments or {}).items() if share >= 0.5]
+
+    @property
+    def kept_none(self) -> bool:
+        """Whether this is a first stage that a lasso alone made, and left without instruments."""
+        return self.instruments is not None and self.learner == "lasso" and not self.mostly_kept
+
 
 @dataclass(frozen=True)
 class Balance:

@@ -181,7 +181,7 @@ def strengths(effects: InstrumentEffects) -> list[Strength]:
 
 
 def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray) -> list[str]:
-    """For each treatment, the warning of a weak first stage, or of a bias beside these errors."""
+    """For each treatment, any warning of a weak first stage, or of a bias beside these errors."""
     notes, biases = [], _biases(effects, method)
     for j, strength in enumerate(strengths(effects)):
         where = repr(strength.treatment)
@@ -195,7 +195,7 @@ def instrument_notes(effects: InstrumentEffects, method: str, errors: FloatArray
             size *= bool(np.isfinite(biases[j]))
             found.append(_BIASED[method].format(m=effects.count, where=where, size=size))
         notes.append(" ".join(filter(None, found)))
-    return list(filter(None, notes))
+    return notes
 
 
 def _weakness(effects: InstrumentEffects, j: int, effective: float, method: str, where: str) -> str:

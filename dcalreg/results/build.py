@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,7 @@ def build_record(
     cautions = [
         *thin,
         *_covariance_cautions(effects),
-        *_instrument_cautions(forms, effects, description),
+        *_instrument_cautions(forms, effects, description, fit),
     ]
     shifts = None
     if fit.specification is not None:
@@ -187,13 +188,19 @@ def _covariance_cautions(effects: Distribution) -> list[Caution]:
 
 
 def _instrument_cautions(
-    forms: tuple[InstrumentEffects, ...], effects: Distribution, description: Description
+    forms: tuple[InstrumentEffects, ...], effects: Distribution, description: Description, fit: Fit
 ) -> list[Caution]:
-    cautions: list[Caution] = []
+    notes: list[str] = []
     for form, errors in zip(forms, effects.errors.reshape(len(forms) or 1, -1), strict=False):
         own = errors[np.isin(description.treatments, form.treatments)]
-        notes = instrument_notes(form, description.iv_method or "2sls", own)
-        cautions += [(note, WeakInstrumentWarning) for note in notes]
+        notes += instrument_notes(form, description.iv_method or "2sls", own)
+    # A first stage that kept no instrument has already warned.
+    learnt = [each.kept_none for each in fit.fits if each.instruments is not None]
+    cautions: list[Caution] = [
+        (note, WeakInstrumentWarning)
+        for note, said in zip_longest(notes, learnt)
+        if note and not said
+    ]
     if any(stage.repaired for form in forms for stage in form.first_stages):
         cautions.append((repair_note("the first stage"), FewClustersWarning))
     return cautions

@@ -151,10 +151,9 @@ def _paper_auto() -> list[Experiment]:
 
 
 def _instruments() -> list[Experiment]:
-    experiments = []
+    experiments, every = [], get_args(IVMethod)
     for name, (n, numbers) in INSTRUMENTS.items():
-        # Only the lasso takes more instruments than rows.
-        methods = ["lasso"] if numbers[0] > n else get_args(IVMethod)
+        methods = {"few_strong": ["lasso"], "judges": ["2sls", "liml", "jive"]}.get(name, every)
         fits = {m: ModelFit({"iv_method": m}, scoring.score_weak_instrument) for m in methods}
         for clustered in (False, True):
             design, label = ManyInstruments(*numbers, clustered), name + "_clustered" * clustered

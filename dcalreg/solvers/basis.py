@@ -22,6 +22,8 @@ _WELL_APART = 1e-4
 # Sparse columns pay if there are this many, and this many times their entries in a row.
 _SPARSER = 8
 _LARGEST_DENSE = 2**28
+# With this many dense entries in each, clusters are quicker one at a time.
+_WORTH_A_LOOP = 1000
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,15 @@ class Basis:
 
     def project(self, columns: FloatArray) -> FloatArray:
         """The least-squares fits of some columns, shape (n, q)."""
-        fitted = self.dense @ (self.dense.T @ columns)
-        if self.thin.shape[1]:
-            fitted += self.thin @ (self.thin.T @ columns)
+        return self.combine(*self.coordinates(columns))
+
+    def coordinates(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return self.thin.T @ columns, self.dense.T @ columns
+
+    def combine(self, of_thin: FloatArray, of_dense: FloatArray) -> FloatArray:
+        fitted = self.dense @ of_dense
+        if of_thin.size:
+            fitted += self.thin @ of_thin
         return fitted
 
     def leverage(self) -> FloatArray:
@@ -87,9 +95,16 @@ class Basis:
         found, places = np.unique(pairs, return_inverse=True)
         split = sparse.csr_array((thin.data, places, thin.indptr), (n, found.size))
 
+        sizes, blocks = np.bincount(clusters), []
+        if self.dense.size > _WORTH_A_LOOP * sizes.size:
+            members = np.split(np.argsort(clusters, kind="stable"), np.cumsum(sizes)[:-1])
+            blocks = [(rows, self.dense[rows]) for rows in members]
+
         def project(columns: FloatArray) -> FloatArray:
             fitted = split @ (split.T @ columns)
-            for column, fit in zip(columns.T, fitted.T, strict=True):
+            for rows, block in blocks:
+                fitted[rows] += block @ (block.T @ columns[rows])
+            for column, fit in () if blocks else zip(columns.T, fitted.T, strict=True):
                 totals = summing(clusters, column) @ self.dense
                 fit += np.einsum("nr,nr->n", self.dense, totals[clusters])
             return fitted

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from dcalreg.design.record import Instruments
-from dcalreg.estimators.instruments.learnt import learn_instruments
+from dcalreg.estimators.instruments.learnt import learn_instrument
 from dcalreg.estimators.instruments.least_squares import FirstStage
 from dcalreg.estimators.linear.system import LinearSystem, absorbed_system, fit_independent
 from dcalreg.estimators.output import Fit
@@ -34,7 +34,7 @@ def fit_combined(
         return fit_independent(setting, combined, treatments, estimator)
 
     if options.iv_method == "lasso":
-        learnt = learn_instruments(setting, system, given)
+        learnt = [learn_instrument(setting, system, each, given) for each in system.outcomes[1:]]
         fit = fit_with([each.values for each in learnt], max(each.n_terms for each in learnt))
         return replace(fit, fits=(*(each.report for each in learnt), *fit.fits))
     stage = FirstStage.of(setting, system, given)

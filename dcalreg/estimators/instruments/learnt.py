@@ -13,6 +13,7 @@ from dcalreg._typing import FloatArray
 from dcalreg.design.messages import listing
 from dcalreg.design.record import Instruments
 from dcalreg.errors import DataError, WeakInstrumentWarning
+from dcalreg.estimators.instruments.projection import Controls
 from dcalreg.estimators.least_squares import LARGEST_DENSE_COPY, residual_features
 from dcalreg.estimators.linear.system import LinearSystem
 from dcalreg.estimators.output import FitReport
@@ -27,6 +28,7 @@ from dcalreg.nuisance.links import IDENTITY
 from dcalreg.solvers.matrix import SparseMatrix, side_by_side
 
 _FOLDS = 5
+_SMALL = 2**20
 _UNITS_IN_ALL_REPEATS = 1000
 _MOST_REPEATS = 5
 # In standard errors of the held-out loss. It is about what an F of 10 would gain.
@@ -42,46 +44,42 @@ class Learnt:
     report: FitReport
 
 
-def learn_instruments(setting: Setting, system: LinearSystem, given: Instruments) -> list[Learnt]:
-    """The system has the outcome and endogenous treatments, and any exogenous regressors."""
-    features, options, splits = setting.features, setting.options, _splits(setting)
+def learn_instrument(
+    setting: Setting, system: LinearSystem, treatment: Variable, given: Instruments
+) -> Learnt:
+    """The system's regressors are the exogenous treatments, if there are any."""
+    features, splits = setting.features, _splits(setting)
     m, p = len(given.names), len(setting.control_names)
-    own = Features.standardise(given.values, np.zeros(m, dtype=bool), features.weights)
-    found = []
-    for treatment in system.outcomes[1:]:
-        if not hasattr(treatment.learner, "fit"):
-            values, fitted, shares, level = _lasso(setting, system, treatment, own, splits)
-            # A search costs more than the terms it keeps. What few folds keep may be all noise.
-            count = float(shares[p:].sum()) if shares[p:].max() >= 0.5 else m
-            kind, n_terms = "lasso", count * (1 + np.log(m / count))
-        else:
-            values, fitted = _outside(setting, system, treatment, given, splits)
-            kind, n_terms, shares, level = type(treatment.learner).__name__, m, None, None
-        is_flexible = kind != "lasso"
-        if treatment.option in options.flexible:
+    level, selected, kept, n_terms = None, None, None, float(m)
+    if hasattr(treatment.learner, "fit"):
+        values, fitted = _outside(setting, system, treatment, given, splits)
+        kind = type(treatment.learner).__name__
+    else:
+        own = Features.standardise(given.values, np.zeros(m, dtype=bool), features.weights)
+        values, fitted, shares, level = _lasso(setting, system, treatment, own, splits)
+        kind, selected, shares = "lasso", shares[:p], shares[p:]
+        order = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
+        kept = {given.names[j]: float(shares[j]) for j in order}
+        if shares.max() >= 0.5:
+            # A search costs more than the terms that it keeps.
+            n_terms = shares.sum() * (1 + np.log(m / shares.sum()))
+        if treatment.option in setting.options.flexible:
             added, change = _boosted(setting, treatment, fitted, own, splits)
-            if is_flexible := bool(change.any()):
-                values, fitted, kind, n_terms = (
-                    values + change,
-                    fitted + added,
-                    "lasso and boosting",
-                    m,
-                )
-        if np.ptp(values) <= 1e-9 * np.ptp(treatment.values):
-            raise DataError(
-                f"The first stage of {treatment.name!r} uses none of the {m:,} instruments, so "
-                "there is no estimate. They may be irrelevant, or the controls may reproduce them."
-            )
-        kept = None
-        if shares is not None:
-            order = np.argsort(-shares[p:], kind="stable")[: np.count_nonzero(shares[p:])]
-            kept = {given.names[j]: float(shares[p + j]) for j in order}
-            _say_kept(setting, treatment.name, kept, m, splits, is_flexible)
-        loss = IDENTITY.score(fitted, treatment.values, features.weights)
-        name, selected = f"first stage of {treatment.name}", None if shares is None else shares[:p]
-        report = FitReport(name, kind, IDENTITY.metric, loss, level, selected, instruments=kept)
-        found.append(Learnt(values, n_terms, report))
-    return found
+            if change.any():
+                values, fitted = values + change, fitted + added
+                kind, n_terms = "lasso and boosting", m
+    if np.ptp(values) <= 1e-9 * np.ptp(treatment.values):
+        raise DataError(
+            f"The first stage of {treatment.name!r} kept none of the {m:,} instruments, so there "
+            "is no estimate. They may be irrelevant, or each vary only within one cluster or small "
+            "absorbed group, which the folds keep whole. For judges, use iv_method='jive'."
+        )
+    loss = IDENTITY.score(fitted, treatment.values, features.weights)
+    name = f"first stage of {treatment.name}"
+    report = FitReport(name, kind, IDENTITY.metric, loss, level, selected, instruments=kept)
+    if kept is not None:
+        _say_kept(setting, treatment.name, report, m, splits[0].folds.count)
+    return Learnt(values, n_terms, report)
 
 
 def _splits(setting: Setting) -> list[Split]:
@@ -109,12 +107,7 @@ def _lasso(
     features, options, fitted = setting.features, setting.options, setting.least_squares
     (n, width), p = features.matrix.shape, features.unit.size
     if fitted.within is not None or fitted.n_removed:
-        if isinstance(own.matrix, SparseMatrix) and n * own.unit.size > LARGEST_DENSE_COPY:
-            raise DataError(
-                f"Absorbing fixed effects would make these {own.unit.size:,} sparse instruments "
-                "dense for the lasso. Use iv_method='jive', which keeps them sparse."
-            )
-        own = residual_features(own, fitted)
+        own = _within(setting, own)
     own = own.take_columns(np.arange(1, own.control.size))
     own = replace(own, control=own.control + p)
     marks = ("unit", "free", "local", "control", "derived", "rounding")
@@ -160,6 +153,26 @@ def _lasso(
             values[test] += own.matrix.times(slopes)[test] / len(splits)
     shares = np.concatenate([fit.kept for fit in fits]).mean(axis=0)
     return values, means, shares, float(np.mean([fit.level for fit in fits]))
+
+
+def _within(setting: Setting, own: Features) -> Features:
+    """The instruments without the fixed effects. Dummies spread only over their own groups."""
+    n, m = own.matrix.shape
+    if not isinstance(own.matrix, SparseMatrix) or n * m <= _SMALL:
+        return residual_features(own, setting.least_squares)
+    controls = Controls.of(setting, setting.features.free, np.empty((0, n)), needed=True)
+    thin, dense, root = controls.basis.thin, controls.basis.dense, controls.root
+    stored = own.matrix.stored.multiply(root).tocsc()
+    along = (thin.T @ stored).tocsr()
+    if np.diff(along.indptr)[thin.indices].sum() > LARGEST_DENSE_COPY // 2:
+        raise DataError(
+            f"Absorbing fixed effects would make these {m - 1:,} sparse instruments dense for the "
+            "lasso. Use iv_method='jive', which keeps them sparse."
+        )
+    left = (stored - thin @ along).multiply(1 / root).tocsc()
+    matrix = SparseMatrix(left, dense / root, -(stored.T @ dense))
+    spread = np.sqrt(matrix.squares(own.mass))
+    return replace(own, matrix=matrix.scale_columns(1 / np.where(spread > 1e-5, spread, np.inf)))
 
 
 def _outside(
@@ -227,26 +240,21 @@ def _boosted(
     return added[0], added[0] - added[1]
 
 
-def _say_kept(
-    setting: Setting,
-    name: str,
-    kept: dict[str, float],
-    m: int,
-    splits: list[Split],
-    is_flexible: bool,
-) -> None:
-    mostly = [instrument for instrument, share in kept.items() if share >= 0.5]
-    folds = f"most of its {splits[0].folds.count} folds"
-    if mostly:
-        setting.notes.append(
-            f"The first stage of {name!r} kept {len(mostly):,} of the {m:,} instruments in "
-            f"{folds}: {listing(mostly, 8)}. See selected."
-        )
-    elif not is_flexible:
+def _say_kept(setting: Setting, name: str, report: FitReport, m: int, n_folds: int) -> None:
+    kept = report.mostly_kept
+    said = (
+        f"The first stage of {name!r} kept {len(kept) or 'none'} of the {m:,} instruments in most "
+        f"of its {n_folds} folds"
+    )
+    if report.kept_none:
         setting.caution(
-            f"The first stage of {name!r} kept none of the {m:,} instruments in {folds}. A fold "
-            "without any took its best single one, so the estimate may mean nothing. Report "
-            "weak_iv_conf_set(), or if many instruments matter a little use iv_method='jive'.",
+            f"{said}. A fold without any took its best single one, so the estimate may mean "
+            "nothing. Report weak_iv_conf_set(), or if many instruments matter a little use "
+            "iv_method='jive'.",
             WeakInstrumentWarning,
             f"no instrument was kept for {name}",
+        )
+    else:
+        setting.notes.append(
+            f"{said}: {listing(kept, 8)}. See selected." if kept else f"{said}, but trees use some."
         )

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, sparse, special
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.design.limits import check_size
 from dcalreg.design.record import Instruments
 from dcalreg.errors import DataError
@@ -25,6 +25,9 @@ from dcalreg.nuisance.crossfit import Regression
 _ROWS_PER_CONTROL = 5
 # The share of an instrument's spread that must survive the controls and the other instruments.
 _LEAST_LEFT = 1e-5
+_ROUNDS = 4
+# The jackknife needs this share of the first stage to be one that several units have in common.
+_LEAST_SHARED = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,9 @@ class FirstStage:
         values, is_dense = given.values, isinstance(given.values, np.ndarray)
         # Many dummies are cheaper to fit together with the fixed effects than to absorb one by one.
         together = not is_dense and m > min(max(crossed_levels(setting), MOST_BY_ROW), MOST_LISTED)
-        controls = _controls(setting, system, together or setting.options.iv_method == "jive")
+        controls = _controls(
+            setting, system, values, together or setting.options.iv_method == "jive"
+        )
         mass, treatments = setting.features.mass, tuple(v.name for v in system.outcomes[1:])
         if is_dense or not controls.whole:
             check_size("The instruments", n, 4 * m)
@@ -96,8 +101,9 @@ class FirstStage:
         projection, variables = self.projection, self.variables
         method, treatments = projection.controls.setting.options.iv_method, variables[:, 1:]
         if method == "jive":
-            combined = projection.left_out(treatments)
-            if (np.linalg.norm(combined, axis=0) < 1e-5 * np.linalg.norm(treatments, axis=0)).any():
+            combined, fitted = projection.left_out(treatments), projection.joint.project(treatments)
+            shared = (projection.predictable(fitted) ** 2).sum(axis=0) / (fitted**2).sum(axis=0)
+            if shared.min() < _LEAST_SHARED:
                 raise DataError(
                     "iv_method='jive' fits each cluster's first stage from the other clusters, and "
                     "they say nothing about it: each instrument varies in one cluster or row only, "
@@ -167,13 +173,14 @@ class FirstStage:
         return replace(fit.effects, influence=influence @ scale, classical=classical)
 
 
-def _controls(setting: Setting, system: LinearSystem, whole: bool) -> Controls:
+def _controls(setting: Setting, system: LinearSystem, instruments: Stored, whole: bool) -> Controls:
     """All the controls if they are few, else those selected; with the fits of any learners."""
     features, options = setting.features, setting.options
     kept, others = np.ones_like(features.free), [v.values for v in system.regressors]
     is_few = _ROWS_PER_CONTROL * kept.size <= setting.least_squares.n_spare
     if options.penalises(features) and (options.method == "pds" or not is_few):
         kept = select_controls(setting, system.outcomes + system.regressors)[0]
+        kept = _with_predictors(setting, kept, instruments)
     learnt = [
         Regression(v.name, v.values, v.link, None, v.learner, v.option)
         for v in system.outcomes
@@ -184,3 +191,30 @@ def _controls(setting: Setting, system: LinearSystem, whole: bool) -> Controls:
             fit.mean for fit in initial_predictions(with_learnt_basis(setting, learnt), learnt)
         ]
     return Controls.of(setting, kept, np.reshape(others, (-1, features.n_rows)), whole)
+
+
+def _with_predictors(setting: Setting, kept: BoolArray, instruments: Stored) -> BoolArray:
+    """Add the controls that the instruments are correlated with, in place of a lasso for each.
+
+    The outcome has no say in this, so a control too many costs only its degree of freedom.
+    """
+    features, kept = setting.features, kept.copy()
+    mass, m = features.mass, instruments.shape[1]
+    room = setting.least_squares.n_spare // _ROWS_PER_CONTROL
+    by_chance = special.chdtri(m, 1 / kept.size) / features.effective_rows
+    for rounds_left in range(_ROUNDS if isinstance(instruments, np.ndarray) else 1, 0, -1):
+        if isinstance(instruments, np.ndarray):
+            left = features.span_of(kept).residuals(instruments.T - (mass @ instruments)[:, None])
+            left = setting.least_squares.take_out(left)
+            left /= np.sqrt(left**2 @ mass).clip(1e-300)[:, None]
+            squares = (features.matrix.transpose_times(left * mass) ** 2).sum(axis=0)
+        else:
+            scale = 1 / np.sqrt(mass @ instruments.power(2)).clip(1e-150)
+            sums = instruments.T.multiply(mass).multiply(scale[:, None]).tocsr()
+            squares = features.matrix.combine_rows(sums).squares(np.ones(m))
+        found = np.flatnonzero((squares > by_chance) & ~kept)
+        found = found[np.argsort(-squares[found], kind="stable")[: room // rounds_left]]
+        if not found.size:
+            break
+        kept[found], room = True, room - found.size
+    return kept

@@ -10,6 +10,7 @@ Variables are columns here, and carry the square root of the sampling weights.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TypeAlias
 
 import numpy as np
@@ -31,7 +32,7 @@ _CHEAP = 2**23
 # Random signs measure a variance to sqrt(2 / (probes * instruments)), which is 1% to 5% here.
 _PROBES_BY_INSTRUMENTS = 2**14
 _FEWEST_PROBES, _MOST_PROBES = 16, 512
-_PROBED_ENTRIES = 2**22
+_PROBED_ENTRIES = 2**21
 _BLOCK_ENTRIES = 2**18
 
 
@@ -140,74 +141,80 @@ class Projection:
     def left_out(self, columns: FloatArray) -> FloatArray:
         """C times the columns: their fits from the other rows or clusters."""
         errors = self._solve(columns - self.joint.project(columns))
-        fitted = self._predictable(columns) - errors + self._own[1](errors)
+        fitted = self.predictable(columns) - errors + self._own[1](errors)
         return fitted - self.controls.basis.project(fitted)
 
     def left_out_transposed(self, columns: FloatArray) -> FloatArray:
-        by_joint, by_controls = self._loadings(columns)
-        fitted = by_controls - self.controls.basis.project(by_controls)
-        return fitted - by_joint + self.joint.project(by_joint)
+        return self._transposed(*self._loadings(columns))
 
     def jackknife(self, columns: FloatArray) -> tuple[Jackknife, FloatArray]:
         """The forms x'Cy, and as (q, q, q, q) the covariances that pairs of units give them."""
         n, q = columns.shape
-        by_joint, by_controls = self._loadings(columns)
-        parts = ((self.joint, by_joint, 1.0), (self.controls.basis, by_controls, -1.0))
-        units, count = self.units, int(self.units.max()) + 1
+        bases, lefts = (self.joint, self.controls.basis), self._loadings(columns)
+        lefts = lefts[0], -lefts[1]
         # With these loadings a unit's product with itself is not zero, and is taken off.
         own = sum(
-            sign * left[:, :, None] * within(columns)[:, None]
-            for (_, left, sign), within in zip(parts, self._own, strict=True)
+            left[:, :, None] * within(columns)[:, None]
+            for left, within in zip(lefts, self._own, strict=True)
         )
-        own = summing(units, np.ones(n)) @ np.reshape(own, (n, q * q))
-        covariances, step = np.zeros((q * q, q * q)), max(_BLOCK_ENTRIES // n, 4)
-        probes = self._probes(columns)
-        for start in range(0, probes.shape[1], step):
-            signs = probes[:, start : start + step]
-            spread = signs[units]
-            # For each pair of variables, the matrix of the units' products times the signs.
-            forth = -(own.T[:, :, None] * signs).reshape(q, q, count, -1)
-            back = forth.copy()
-            for basis, left, sign in parts:
-                for b in range(q):
-                    right = basis.project(columns[:, [b]] * spread)
-                    mirrored = basis.project(left[:, [b]] * spread)
-                    for a in range(q):
-                        forth[a, b] += summing(units, sign * left[:, a]) @ right
-                        back[b, a] += summing(units, sign * columns[:, a]) @ mirrored
-            both = (forth + back).reshape(q * q, -1)
+        own = summing(self.units, np.ones(n)) @ np.reshape(own, (n, q * q))
+        scores = [
+            [[self._scores(basis, x) for x in side.T] for side in (left, columns)]
+            for basis, left in zip(bases, lefts, strict=True)
+        ]
+        probes, covariances = self._probes(columns), np.zeros((q * q, q * q))
+        for signs in np.array_split(
+            probes, -(-probes.size // max(_BLOCK_ENTRIES, 8 * len(own))), 1
+        ):
+            # For each pair of variables, the matrix of the units' products and its transpose.
+            both = -2 * (own.T[:, :, None] * signs).reshape(q, q, len(own), -1)
+            for sides in scores:
+                gathered = [[basis.coordinates(x * signs) for x, basis in side] for side in sides]
+                for a, b in product(range(q), repeat=2):
+                    for (x, basis), other in (
+                        (sides[0][a], gathered[1][b]),
+                        (sides[1][b], gathered[0][a]),
+                    ):
+                        both[a, b] += x * basis.combine(*other)
+            both = both.reshape(q * q, -1)
             covariances += both @ both.T / 2
         # Residuals are smaller than the errors by what the controls fitted, where it counts.
         fitted = self.joint.project(columns[:, 1:])
         kept = 1 - np.mean((fitted * self._own[1](fitted)).sum(axis=0) / (fitted**2).sum(axis=0))
-        forms = columns.T @ self.left_out(columns)
+        forms = self._transposed(lefts[0], -lefts[1]).T @ columns
         covariances = covariances.reshape(q, q, q, q)
         record = Jackknife((forms + forms.T) / 2, covariances / kept**2, columns.T @ columns)
         return record, covariances
 
+    def _scores(self, basis: Basis, values: FloatArray) -> tuple[FloatArray | float, Basis]:
+        """Each unit's total of the basis times the values, as a product that rows need not form."""
+        if self.clusters is None:
+            return values[:, None], basis
+        sums = summing(self.clusters, values).tocsr()
+        return 1.0, Basis(sums @ basis.thin, sums @ basis.dense)
+
     def _probes(self, columns: FloatArray) -> FloatArray:
         """Columns whose products average to the identity matrix; itself, if the units are few."""
-        sizes = np.bincount(
-            self.units,
-            columns**2
-            @ (np.pi ** np.arange(columns.shape[1]) / (columns**2).sum(axis=0).clip(1e-300)),
-        )
-        wanted = _PROBES_BY_INSTRUMENTS // self.count if self.clusters is None else _MOST_PROBES
-        count = int(
-            np.clip(min(wanted, _PROBED_ENTRIES // len(columns)), _FEWEST_PROBES, _MOST_PROBES)
-        )
-        if sizes.size <= max(count, 2 * _PROBES_BY_INSTRUMENTS // _MOST_PROBES // self.count):
+        mix = np.pi ** np.arange(columns.shape[1]) / (columns**2).sum(axis=0).clip(1e-300)
+        sizes = np.bincount(self.units, columns**2 @ mix)
+        if sizes.size <= _MOST_PROBES:
             return np.eye(sizes.size)
+        wanted = min(_PROBES_BY_INSTRUMENTS // self.count, _PROBED_ENTRIES // sizes.size)
+        count = int(np.clip(wanted, _FEWEST_PROBES, _MOST_PROBES))
         # Dealt by size and from a fixed seed, so that the order of the rows does not matter.
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (sizes.size, count))
         return signs[np.argsort(np.argsort(sizes))] / np.sqrt(count)
 
+    def _transposed(self, by_joint: FloatArray, by_controls: FloatArray) -> FloatArray:
+        fitted = by_controls - self.controls.basis.project(by_controls)
+        return fitted - by_joint + self.joint.project(by_joint)
+
     def _loadings(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """A and B such that, between different units, x'C is A'H - B'W."""
-        predictable = self._predictable(columns)
-        return self._solve(self._predictable(columns - self._own[1](columns))), predictable
+        predictable = self.predictable(columns)
+        return self._solve(self.predictable(columns - self._own[1](columns))), predictable
 
-    def _predictable(self, columns: FloatArray) -> FloatArray:
+    def predictable(self, columns: FloatArray) -> FloatArray:
         """Without what only a unit's own rows could fit, such as a judge who heard one case."""
         return self._solve(columns - self._own[0](columns))
 

@@ -110,6 +110,8 @@ def _fit_facts(record: Record) -> _Facts:
     described = record.description
     method = described.method + (f" ({described.calibration})" if described.calibration else "")
     folds = f"{described.n_folds} folds" if described.n_folds > 1 else "none"
+    if described.n_folds == 1 and described.iv_method == "lasso":
+        folds = "first stage"
     if described.n_rep > 1:
         folds += f", {described.n_rep} repeats"
     chooses = described.iv_method != "2sls" or len(described.instruments) > len(
