@@ -14,19 +14,23 @@ from benchmarks import (
     against_glmnet,
     kernels,
     large,
+    parallel,
     scaling,
     scripts,
     startup,
+    tall,
 )
 from benchmarks.machine import describe_machine
 from benchmarks.report import Report
 
 SECTIONS = {
+    "tall": tall.run,
     "doubleml": against_doubleml.run,
     "absorbed": absorbed.run,
     "glmnet": against_glmnet.run,
     "cvxpy": against_cvxpy.run,
     "scaling": scaling.run,
+    "parallel": parallel.run,
     "large": large.run,
     "startup": startup.run,
     "kernels": kernels.run,

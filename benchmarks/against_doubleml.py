@@ -3,8 +3,9 @@
 DoubleML: 5 folds and one repeat (ours repeats up to 10 times), on standardised controls, with
 5-fold LassoCV over 20 penalties and L1 LogisticRegressionCV (liblinear, log loss) over 10. Both
 grids run from the empty model down to 1/30 of its penalty, or 1/1000 with over 20 rows a column.
-"grid" counts the fits that chose a penalty above the grid's lowest. The partially linear cases
-also time LassoCV with its own defaults, as most users run it; no target rests on that.
+"grid" counts the fits that chose a penalty above the grid's lowest. The smallest partially
+linear case also times LassoCV with its own defaults, as most users run it; no target rests on that.
+A peer that takes over three seconds is run once.
 """
 
 from typing import Any
@@ -41,8 +42,8 @@ def _compare(report: Report, case: Case) -> None:
     report.cost("dcalreg", ours, data.estimate_of(ours))
     theirs = isolated(_time_peer, case)
     report.cost("DoubleML", theirs, f"{data.estimate_of(theirs)}, grid {theirs.value[2]}")
-    report.speedup(ours, theirs, 20 if (case.n, case.p) == (800, 1000) else 5)
-    if case.model == "plm":
+    report.speedup(ours, theirs, 20 if (case.n, case.p) == (800, 1000) else 8)
+    if case.model == "plm" and (case.n, case.p) == PAPER_SIZES[0]:
         stock = isolated(_time_peer, case, True)
         report.cost("DoubleML, stock LassoCV", stock, f"{stock.cpu / ours.cpu:.1f} times ours")
 

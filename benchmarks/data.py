@@ -5,6 +5,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.measure import Cost, measure
 from dcalreg import DCalATE, DCalLATE, DCalPLM, DCalResults
@@ -66,6 +67,19 @@ def estimate_of(cost: Cost, digits: int = 3) -> str:
 
 def standardised(X: FloatArray) -> FloatArray:
     return (X - X.mean(axis=0)) / X.std(axis=0)
+
+
+def panel(units: int, periods: int, cohorts: int) -> pd.DataFrame:
+    """Staggered adoption with an effect of 1. The first of 20 controls sets trend and adoption."""
+    rng = np.random.default_rng(0)
+    X, starts = rng.standard_normal((units, 20)), np.linspace(1, periods, cohorts + 2)[1:-1]
+    adopts = X[:, 0] + rng.logistic(size=units) > -0.5
+    cohort = adopts * rng.choice(starts.round().astype(int), units)
+    unit, time = np.arange(units).repeat(periods), np.tile(np.arange(1, periods + 1), units)
+    treated = adopts[unit] & (time >= cohort[unit])
+    y = treated + X[unit, 0] * time / periods + rng.standard_normal(unit.size)
+    roles = {"y": y, "cohort": cohort[unit], "time": time, "unit": unit}
+    return pd.DataFrame(X[unit]).add_prefix("x").assign(**roles)
 
 
 def _pension(instrumented: bool) -> Sample:

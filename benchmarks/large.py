@@ -1,7 +1,7 @@
-"""One default ATE fit on a tall dense design, and on a factor with many levels.
+"""One default ATE fit on a factor with many levels.
 
-The peak is of the whole process: Python, its libraries and the caller's own data. In the sparse
-case a tenth of the levels shift both the outcome and the log odds of treatment.
+The peak is of the whole process: Python, its libraries and the caller's own data. A tenth of
+the levels shift both the outcome and the log odds of treatment.
 """
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse, special
 
 from benchmarks import data
-from benchmarks.data import Case
 from benchmarks.measure import Cost, isolated, measure
 from benchmarks.report import Report
 from dcalreg import DCal, DCalATE
@@ -19,25 +18,9 @@ _EFFECT = 1.0
 
 def run(report: Report) -> None:
     report.section("large", __doc__)
-    n, p = (5000, 10) if report.quick else (1_000_000, 100)
-    report.case(f"dense n={n} p={p}", _dense, n, p)
     n, levels = (3000, 300) if report.quick else (200_000, 20_000)
     for source in ("formula", "SciPy matrix"):
         report.case(f"sparse n={n}, {levels} levels, from a {source}", _sparse, n, levels, source)
-
-
-def _dense(report: Report, n: int, p: int) -> None:
-    cost = isolated(_fit_dense, Case("ate", "ate_sparse_outcome", n, p))
-    report.cost("dcalreg", cost, data.estimate_of(cost))
-    design = 8 * n * p
-    figure = f"peak {cost.peak / design:.2f} times the design's {design / 1e6:,.1f} MB"
-    report.judge(figure, "under 4", cost.peak < 4 * design)
-
-
-def _fit_dense(case: Case) -> Cost:
-    data.warm_up()
-    sample = case.sample()
-    return measure(lambda: data.fit(case.model, sample), runs=1)
 
 
 def _sparse(report: Report, n: int, levels: int, source: str) -> None:

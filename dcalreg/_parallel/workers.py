@@ -33,6 +33,10 @@ class Workers:
     def __exit__(self, *error: Any) -> None:
         self._resources.__exit__(*error)
 
+    def __reduce__(self) -> tuple:
+        """Sent to a worker, it runs its tasks there."""
+        return type(self), (1, False)
+
     def map(
         self, function: Callable[..., Result], shared: Any, tasks: Sequence[tuple], label: str
     ) -> list[Result]:

@@ -7,11 +7,15 @@ from pathlib import Path
 import numpy as np
 from sklearn.linear_model import LinearRegression
 
-from dcalreg import DCalATE, DCalLATE, DCalPLM
+from dcalreg import DCalATE, DCalDiD, DCalLATE, DCalPLM
 from dcalreg.simulate import draw
 
 SAMPLE = draw("late_sparse_outcome", 240, 30, random_state=0)
+UNIT, TIME = np.divmod(np.arange(720), 3)
+COHORT = np.array([0, 2, 3])[UNIT % 3]
+OUTCOME = SAMPLE.X[UNIT, TIME] + SAMPLE.y[UNIT]
 FITS = {
+    "cells": (DCalDiD(OUTCOME, COHORT, SAMPLE.X[UNIT, 3:6], time=TIME + 1, unit=UNIT), {}),
     "ate": (DCalATE(SAMPLE.y, SAMPLE.z, SAMPLE.X), {"n_rep": 2}),
     "plm": (DCalPLM(SAMPLE.y, SAMPLE.X[:, :2], SAMPLE.X[:, 2:]), {"n_rep": 2}),
     "late": (DCalLATE(SAMPLE.y, SAMPLE.t, SAMPLE.X, SAMPLE.z), {"n_rep": 1}),

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dcalreg._parallel import Workers
 from dcalreg._typing import IntArray
-from dcalreg.design import Cell, Design, Factor
+from dcalreg.design import Cell, Design, Factor, Panel
 from dcalreg.design.record import Columns
 from dcalreg.errors import DataError, OptionError
-from dcalreg.estimators.did.aggregation import contrast
+from dcalreg.estimators.did.aggregation import cell_name, contrast
 from dcalreg.estimators.did.selection import cell_effects
 from dcalreg.estimators.did.small_cohort import effect_on_few
 from dcalreg.estimators.options import FitOptions
@@ -27,9 +28,31 @@ _CROSS_SECTION_SIGNS = (-1.0, -1.0, 1.0)
 # What the default folds need in an arm, and what an unpenalised coefficient of a logit does.
 _FEWEST = 5
 _UNITS_PER_COEFFICIENT = 3
+# From this many cells on, workers take whole cells, and not the steps of one cell at a time.
+_MANY_CELLS = 4
 
 
-def fit_cell(run: Run, features: Features, cell: Cell, learners: Mapping[str, Any]) -> Fitted:
+def fit_cells(
+    run: Run, features: Features, panel: Panel, learners: Mapping[str, Any]
+) -> list[Fitted]:
+    """Every cell's effect, in the panel's order."""
+    tasks = [(cell, cell_name(panel, cell)) for cell in panel.cells]
+    # An outside learner's folds are tasks enough, and need the caller's scikit-learn settings.
+    if len(tasks) < _MANY_CELLS or run.options.trains_learners:
+        return [_fit_named((run, features, learners), *task) for task in tasks]
+    alone = replace(run, design=replace(run.design, panel=None), workers=Workers(1, progress=False))
+    return run.workers.map(_fit_named, (alone, features, learners), tasks, "Cells")
+
+
+def _fit_named(shared: tuple[Run, Features, Mapping[str, Any]], cell: Cell, name: str) -> Fitted:
+    run, features, learners = shared
+    try:
+        return _fit_cell(run, features, cell, learners)
+    except (DataError, OptionError) as error:
+        raise type(error)(f"In the cell {name}: {error}") from None
+
+
+def _fit_cell(run: Run, features: Features, cell: Cell, learners: Mapping[str, Any]) -> Fitted:
     """The cell's one effect. ``learners`` has any predictions for all the rows in use."""
     is_panel = cell.base_rows is not None
     design = _cell_design(run.design, features, cell)

@@ -18,12 +18,12 @@ from dcalreg.design import (
 from dcalreg.design.frames.variables import is_constant_within
 from dcalreg.design.roles import split_option
 from dcalreg.errors import DataError, OptionError
-from dcalreg.estimators.did.aggregation import Aggregator, averages, cell_name
+from dcalreg.estimators.did.aggregation import Aggregator, averages
 from dcalreg.estimators.options import FitOptions
 from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.models.base import Model
 from dcalreg.models.compatibility import ModelTraits
-from dcalreg.models.did.cells import cell_arms, fit_cell
+from dcalreg.models.did.cells import cell_arms, fit_cells
 from dcalreg.models.did.joining import FittedCells, join_cells
 from dcalreg.models.discrete import PropensityLink
 from dcalreg.models.fitting.run import Fitted, Run
@@ -170,12 +170,7 @@ class DCalDiD(Model):
                 "another method."
             )
         learners = {name: self._learner(name, v) for name, v in run.options.learners.items()}
-        parts = []
-        for cell in panel.cells:
-            try:
-                parts.append(fit_cell(run, self._features, cell, learners))
-            except (DataError, OptionError) as error:
-                raise type(error)(f"In the cell {cell_name(panel, cell)}: {error}") from None
+        parts = fit_cells(run, self._features, panel, learners)
         (overall,) = averages(panel, "overall", self._names[0])
         return join_cells(
             panel, parts, Aggregator(panel, self._features.weights), overall, run.options
