@@ -1,7 +1,8 @@
 """Smooth functions of the propensity, and how much of the outcome's residual they explain.
 
 Balancing the controls removes the bias that is linear in them. When the outcome model is wrong,
-most of what remains comes from curvature along the propensity index.
+most of what remains comes from curvature along the propensity index. On wide data that index is
+noisy, so the products of the main confounders join in.
 """
 
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from dcalreg._typing import FloatArray, IntArray
+from dcalreg.calibration.confounders import Confounders, unit_block
 from dcalreg.nuisance.features import Features
 
 # Bumps one standard deviation wide, out to where a normal variable has 1% of its mass left.
@@ -17,6 +19,9 @@ _CENTRES = np.linspace(-2.5, 2.5, 12)[:, None]
 _SIGNAL_GRID = np.r_[0.0, np.logspace(-4, 1, 61)][:, None]
 _FEWEST_ROWS = 20
 _MOST_LEVERAGE = 0.5
+# A lasso follows a curve's slope within the arm, and carries it beyond. But it shrinks that slope,
+# and shares it with the other arms, so this much of it is taken to be in the fit.
+_SLOPE_IN_FIT = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,7 @@ def find_curvature(
     rows: IntArray,
     target_mass: FloatArray,
     residuals: FloatArray,
+    confounders: Confounders | None = None,
 ) -> Curvature | None:
     """The curvature in an arm's residuals, shape (outcomes, arm rows); None if they show none."""
     weights, index = features.weights, special.logit(np.clip(chance, 1e-9, 1 - 1e-9))
@@ -49,12 +55,17 @@ def find_curvature(
     if spread < 0.01 or rows.size < _FEWEST_ROWS:
         return None
     bumps = np.exp(-np.square(np.clip(position / spread, -2.5, 2.5) - _CENTRES))
+    root = np.sqrt(weights[rows] / weights[rows].mean())
+    if confounders is not None:
+        bumps = np.vstack([unit_block(bumps, target_mass), confounders.products])
+        lines = np.vstack([np.ones(index.size), index, confounders.lines])
+        slopes = np.linalg.lstsq((lines[:, rows] * root).T, (bumps[:, rows] * root).T, 1e-6)[0]
+        bumps -= _SLOPE_IN_FIT * slopes.T @ lines
     bumps -= (bumps @ target_mass)[:, None]
     variances, axes = np.linalg.eigh((bumps * target_mass) @ bumps.T)
     functions = (axes[:, variances > 1e-3 * variances[-1]].T / np.sqrt(variances.sum())) @ bumps
 
     # A straight line in the index is balanced with the controls, so it is no evidence.
-    root = np.sqrt(weights[rows] / weights[rows].mean())
     line, _ = np.linalg.qr(np.column_stack([root, root * index[rows]]))
     curves, noise = functions[:, rows] * root, residuals * root
     curves -= curves @ line @ line.T

@@ -29,10 +29,12 @@ class Tuning:
         the paper's section 5 and is not doubly robust.
     imbalance_price
         The weights pay ``imbalance_price * n * eta**2`` for their largest imbalance eta.
-        Higher values balance more tightly, at a cost in variance.
+        Higher values balance more tightly, at a cost in variance. With under three rows a control,
+        an arm's main confounders are priced apart, and the rest at a twenty-fifth of this.
     curvature_price
         What the weights pay for imbalance in smooth functions of the propensity, per unit of the
-        squared bias that the outcome's residuals suggest it causes. 0 leaves these functions out.
+        squared bias that the outcome's residuals suggest it causes. 0 leaves these functions out,
+        and on wide data the main confounders' own terms and the arms' shared fit too.
     max_weight
         The largest weight. By default the square root of the number of target rows, or five times
         the arm's mean weight if that is more. With ``calibration="coef"`` it is the paper's M_pi:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
+from dcalreg.calibration.confounders import LINE_PRICE, REST_PRICE, Confounders
 from dcalreg.calibration.curvature import Curvature
 from dcalreg.calibration.operator import Calibrated, Program, Solver
 from dcalreg.calibration.tuning import Tuning
@@ -33,6 +34,7 @@ def calibrate_weights(
     slopes: Sequence[FloatArray] = (),
     corrections: Sequence[FloatArray] = (),
     curvature: Curvature | None = None,
+    confounders: Confounders | None = None,
     design_effect: float = 1.0,
     tuning: Tuning,
     solver: Solver,
@@ -41,6 +43,7 @@ def calibrate_weights(
 
     ``target`` is 1 on the target rows and 0 elsewhere. The test functions are the controls, their
     products with each of ``slopes``, the outcome ``corrections``, and the curvature's functions.
+    ``confounders`` get a price of their own, which lowers that of the rest.
     Clusters multiply the estimate's variance by ``design_effect``, which makes rows count for less.
     """
     mass = features.mass / (features.mass @ target)
@@ -60,11 +63,13 @@ def calibrate_weights(
         products = controls.scale_rows(slope[rows])
         blocks.append(_Tests(products, means, np.maximum(scale, 1e-3), np.zeros(means.size, bool)))
     blocks += _vector_tests(corrections, features.mass, rows, target_mass)
+    price = tuning.curvature_price * n_target
     if curvature is not None:
-        k = len(curvature.functions)
-        give = 1 / np.sqrt(tuning.curvature_price * n_target * curvature.signals.max())
-        functions = curvature.functions[:, rows]
-        blocks.append(_Tests(functions, np.zeros(k), np.ones(k), np.zeros(k, bool), give))
+        blocks.append(_priced(curvature.functions[:, rows], price * curvature.signals.max()))
+    if confounders is not None:
+        signal = confounders.signal * design_effect
+        blocks.append(_priced(confounders.lines[:, rows], LINE_PRICE * price * signal))
+        tuning = replace(tuning, imbalance_price=REST_PRICE * tuning.imbalance_price)
 
     mean_weight = 1 / mass[rows].sum()
     cap = tuning.max_weight or float(max(np.sqrt(n_target), 5 * mean_weight))
@@ -89,6 +94,12 @@ def calibrate_weights(
                 replace(program, centre=centre + shift), initial, n_target, tuning, solver
             )
     return solved
+
+
+def _priced(functions: FloatArray, price: float) -> _Tests:
+    """Functions with mean zero over the target, whose squared imbalances each cost this much."""
+    k = len(functions)
+    return _Tests(functions, np.zeros(k), np.ones(k), np.zeros(k, bool), 1 / np.sqrt(price))
 
 
 def _sampling_shift(program: Program, solved: Calibrated, target: FloatArray) -> FloatArray:

@@ -29,6 +29,8 @@ class Arm:
         What least squares on all the arms adds to those fits, shape (k, n).
     design_effect
         How many times the clusters multiply the variance of the effect.
+    wide
+        Whether the main confounders are balanced before the other controls.
     """
 
     subject: str
@@ -40,6 +42,7 @@ class Arm:
     outcomes: tuple[Prediction, ...]
     pooled: FloatArray | float = 0.0
     design_effect: float = 1.0
+    wide: bool = False
 
     @property
     def is_target(self) -> bool:

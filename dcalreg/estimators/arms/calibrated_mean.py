@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcalreg._typing import FloatArray
+from dcalreg.calibration.confounders import Confounders, find_confounders
 from dcalreg.calibration.curvature import Curvature, find_curvature, fit_curvature
 from dcalreg.calibration.outcome import OutcomeMoments, calibrate_outcome
 from dcalreg.calibration.weights import calibrate_weights
@@ -30,10 +31,11 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
 
     rows = np.flatnonzero(arm.members)
     residuals = (observed - fitted)[:, rows]
+    target_mass = features.mass * arm.target / (features.mass @ arm.target)
+    confounders = find_confounders(features, arm.members, target_mass) if arm.wide else None
     curvature = None
     if options.tuning.curvature_price:
-        target_mass = features.mass * arm.target / (features.mass @ arm.target)
-        curvature = find_curvature(features, arm.chance, rows, target_mass, residuals)
+        curvature = find_curvature(features, arm.chance, rows, target_mass, residuals, confounders)
     solved = calibrate_weights(
         features,
         rows,
@@ -46,6 +48,7 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
         ],
         corrections=corrections + [fit.mean for fit in arm.outcomes if fit.candidates],
         curvature=curvature,
+        confounders=confounders,
         design_effect=arm.design_effect,
         tuning=options.tuning,
         solver=options.solver,
@@ -54,9 +57,10 @@ def calibrated_means(features: Features, arm: Arm, options: FitOptions, splits: 
     weights = np.zeros(features.n_rows)
     weights[rows] = solved.values
     result = augmented_means(features, arm, fitted, weights, options.sample_target, (*programs,))
-    if curvature is None or solved.status != "optimal":
+    if (curvature or confounders) is None or solved.status != "optimal":
         return result
-    return replace(result, influence=_curved_influence(features, arm, result, curvature, options))
+    influence = _widened_influence(features, arm, result, curvature, confounders, options)
+    return replace(result, influence=influence)
 
 
 def outcome_corrections(
@@ -74,33 +78,43 @@ def outcome_corrections(
     return corrections, programs
 
 
-def _curved_influence(
-    features: Features, arm: Arm, result: ArmMeans, curvature: Curvature, options: FitOptions
+def _widened_influence(
+    features: Features,
+    arm: Arm,
+    result: ArmMeans,
+    curvature: Curvature | None,
+    confounders: Confounders | None,
+    options: FitOptions,
 ) -> FloatArray:
-    """Influence values that allow for what the weights did about the curvature.
+    """Influence values that allow for what the weights did about curvature and shrinkage.
 
-    The part that they balanced is no longer noise, so it moves from the residuals to the fit. The
-    part that they left is a bias of unknown sign, so its expected square widens the errors.
+    The curvature that they balanced is no longer noise, so it moves from the residuals to the fit.
+    What they left of either is a bias of unknown sign, so its expected square widens the errors.
     """
     assert result.weights is not None
     rows = np.flatnonzero(arm.members)
-    residuals = (arm.observed - result.fitted)[:, rows]
-    sampling = features.weights[rows]
-    curve, left = fit_curvature(
-        curvature,
-        rows,
-        sampling * np.minimum(arm.inverse_chance[rows], result.weights.max()),
-        residuals,
-        options.tuning.curvature_price,
-    )
+    residuals = left = (arm.observed - result.fitted)[:, rows]
+    sampling, fitted = features.weights[rows], result.fitted
     mass = (features.mass * result.weights)[rows] / (features.mass @ arm.target)
-    imbalance = curvature.functions[:, rows] @ mass
+    relative_bias = np.zeros(len(residuals))
+    if curvature is not None:
+        curve, left = fit_curvature(
+            curvature,
+            rows,
+            sampling * np.minimum(arm.inverse_chance[rows], result.weights.max()),
+            residuals,
+            options.tuning.curvature_price,
+        )
+        fitted = fitted + curve
+        relative_bias += curvature.signals * np.sum((curvature.functions[:, rows] @ mass) ** 2)
+    if confounders is not None:
+        signal = confounders.signal * arm.design_effect
+        relative_bias += signal * np.sum((confounders.lines[:, rows] @ mass) ** 2)
     centred = residuals - np.average(residuals, axis=1, weights=sampling)[:, None]
-    spread = np.average(centred**2, axis=1, weights=sampling)
-    squared_bias = curvature.signals * spread * (imbalance @ imbalance)
+    squared_bias = relative_bias * np.average(centred**2, axis=1, weights=sampling)
     variance = left**2 @ mass**2 * arm.design_effect
     # One factor for all outcomes, so that a ratio of their means keeps its cancellations.
     widening = np.sqrt(1 + np.max(squared_bias[variance > 0] / variance[variance > 0], initial=0.0))
-    noise = np.zeros_like(result.fitted)
+    noise = np.zeros_like(fitted)
     noise[:, rows] = widening * result.weights[rows] * left
-    return mean_influence(features, arm, result.fitted + curve, noise, options.sample_target)
+    return mean_influence(features, arm, fitted, noise, options.sample_target)

@@ -11,6 +11,7 @@ from dcalreg.design.record import Factor
 from dcalreg.estimators.arms.arm import Arm, ArmMeans
 from dcalreg.estimators.arms.sharing import (
     PooledRegression,
+    is_wide,
     kept_span,
     varies_in_every_arm,
 )
@@ -76,7 +77,7 @@ def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) 
         residuals = residuals - _in_own_arm(added, codes)
     effect = _design_effect(setting, codes, initial.chances, residuals[0])
     arms = tuple(
-        replace(arm, pooled=added[code], design_effect=effect)
+        replace(arm, pooled=added[code], design_effect=effect, wide=is_wide(setting))
         for arm, (code, _) in zip(
             wanted_arms(setting, experiment, initial), experiment.wanted, strict=True
         )

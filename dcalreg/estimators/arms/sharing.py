@@ -1,7 +1,7 @@
 """What the arms' outcome fits have in common, where each alone would have too few rows to learn it.
 
-With few controls or many small groups, a lasso on all arms comes first, and each arm's own lasso
-penalises only its departures from that. Least squares on the pooled residuals then undoes the
+A lasso on all arms comes first, and each arm's own lasso penalises only its departures from that.
+With few controls or many small groups, least squares on the pooled residuals then undoes the
 shrinkage, so that the effect is unbiased wherever a regression with dummies for the arms is.
 """
 
@@ -18,6 +18,21 @@ from dcalreg.nuisance.features import Features
 from dcalreg.solvers.span import Span
 
 _MOSTLY = 0.5
+_ROWS_PER_CONTROL_IF_WIDE = 3
+
+
+def is_wide(setting: Setting) -> bool:
+    """Whether the default calibration has cross-fitted lassos with too few rows for OLS."""
+    options, controls = setting.options, setting.controls
+    n_controls = np.count_nonzero(~controls.derived) - np.count_nonzero(setting.features.local)
+    return (
+        (options.method, options.calibration) == ("dcal", "weights")
+        and options.tuning.curvature_price > 0
+        and options.penalises(controls)
+        and not options.learners
+        and setting.splits.repeats[0].folds.count > 1
+        and setting.least_squares.n_spare < _ROWS_PER_CONTROL_IF_WIDE * n_controls
+    )
 
 
 def varies_in_every_arm(values: FloatArray, codes: IntArray) -> bool:
@@ -31,6 +46,8 @@ def lasso_fits(
     """Fit the regressions. Arms share where the setting or ``share`` says so."""
     by_variable: dict[str, list[Regression]] = {}
     share |= setting.least_squares.pools or setting.least_squares.span is not None
+    # A LATE, which has two outcomes, is less accurate for sharing them on wide data.
+    share |= is_wide(setting) and len({each.variable for each in regressions} - {None}) == 1
     for each in regressions if share else ():
         if each.variable is not None and each.learner is None:
             by_variable.setdefault(each.variable, []).append(each)
