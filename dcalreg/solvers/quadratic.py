@@ -1,5 +1,7 @@
 """Minimise ``x @ H @ x / 2 - c @ x`` plus a penalty: the kernel under every other solver."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg.lapack import dposv
 
@@ -11,6 +13,10 @@ from dcalreg.solvers.penalty import Penalty
 # A proximal term this small leaves the solution alone, but makes a singular face solvable.
 _DAMPING = 1e-11
 SLACK = 1e-11
+# With this many nonzero coefficients, a factorisation costs as much as many first-order steps.
+_LARGE_FACE = 200
+_FEW_ENTERING = 8
+_COLUMNS_PER_STEP = 14
 
 
 def minimise_quadratic(
@@ -26,9 +32,18 @@ def minimise_quadratic(
     judge convergence by their own optimality conditions.
     """
     if isinstance(hessian, GramOperator):
-        return _accelerated_descent(hessian, hessian @ start - gradient, penalty, start, accuracy)
+        linear, scale = hessian @ start - gradient, hessian.diagonal
+        return _accelerated_descent(hessian, scale, linear, penalty, start, accuracy, 20_000)
     damp(hessian, penalty.l2)
-    return active_set(hessian, -gradient - penalty.l2 * start, penalty, start)
+    pull = -gradient - penalty.l2 * start
+    entering = (start == 0) & (np.abs(pull) > penalty.threshold(start) + SLACK)
+    if np.count_nonzero(start) > _LARGE_FACE and np.count_nonzero(entering) > _FEW_ENTERING:
+        # Those steps find nearly the right signs, which the exact method would have to try for.
+        linear, steps = pull + hessian @ start, start.size // _COLUMNS_PER_STEP
+        ridged, scale = replace(penalty, l2=np.zeros(start.size)), 2 * hessian.diagonal()
+        start = _accelerated_descent(hessian, scale, linear, ridged, start, accuracy, steps)
+        pull = linear - hessian @ start
+    return active_set(hessian, pull, penalty, start)
 
 
 def damp(hessians: FloatArray, ridge: FloatArray) -> None:
@@ -134,14 +149,20 @@ def _solve_positive(system: FloatArray, right_side: FloatArray) -> FloatArray:
 
 
 def _accelerated_descent(
-    hessian: GramOperator, linear: FloatArray, penalty: Penalty, start: FloatArray, accuracy: float
+    hessian: FloatArray | GramOperator,
+    scale: FloatArray,
+    linear: FloatArray,
+    penalty: Penalty,
+    start: FloatArray,
+    accuracy: float,
+    max_steps: int,
 ) -> FloatArray:
-    """FISTA with restarts, for thousands of sparse columns, which are nearly orthogonal."""
-    metric = hessian.diagonal + 1e-6 * hessian.diagonal.max() + 1e-30
+    """FISTA with restarts. Alone, it suits thousands of sparse columns, nearly orthogonal."""
+    metric = scale + 1e-6 * scale.max() + 1e-30
     coef = ahead = start
     product = ahead_product = hessian @ start
     momentum = 1.0
-    for _ in range(20_000):
+    for _ in range(max_steps):
         trial = _proximal(metric * ahead - ahead_product + linear, metric, penalty)
         trial_product = hessian @ trial
         move = trial - ahead
