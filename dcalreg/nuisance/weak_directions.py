@@ -145,8 +145,7 @@ def _strong_correlations(features: Features) -> sparse.csr_array:
     matrix, root = features.matrix, np.sqrt(features.mass)
     n, p = matrix.shape
     if isinstance(matrix, DenseMatrix) and matrix.known is not None:
-        whole = matrix.known.width == p
-        gram = matrix.known.total if whole else matrix.known_gram(np.arange(p), np.ones(1))
+        gram = matrix.whole_gram()
         rows, others = np.divmod(np.flatnonzero((gram > _LINKS[0]) | (gram < -_LINKS[0])), p)
         rows, others = rows[rows < others], others[rows < others]
         return sparse.csr_array((np.abs(gram[rows, others]), (rows, others)), shape=(p, p))

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from dcalreg._typing import BoolArray, FloatArray
+from dcalreg._typing import FloatArray
 from dcalreg.solvers.elastic_net import ElasticNet, accuracy_at
 from dcalreg.solvers.folded.losses import FromGram, FromRows, State
 from dcalreg.solvers.folded.quadratics import Quadratics
 from dcalreg.solvers.losses import squared_loss
 from dcalreg.solvers.matrix import DenseMatrix
-from dcalreg.solvers.newton import FAST, working_set
+from dcalreg.solvers.newton import FAST, is_tall, working_set
 from dcalreg.solvers.penalty import Penalty
 
 _PATH_RATIO = 0.8
@@ -27,12 +27,14 @@ _STEPS_TOGETHER = 8
 class FoldedNet:
     """A problem with each fold's training and test weights, both of shape (K, n).
 
-    The fits advance together, so that one pass over the matrix serves them all.
+    The fits advance together, so that one pass over the matrix serves them all. On tall data they
+    share a Hessian too, if they ``may_share``.
     """
 
     problem: ElasticNet
     train: FloatArray
     test: FloatArray
+    may_share: bool = True
 
     def solve(
         self, level: float, start: FloatArray | None = None, hessian: FloatArray | None = None
@@ -55,7 +57,7 @@ class FoldedNet:
                     break
                 working = working_set(coef, np.where(penalty.l1 > 0, violation, np.inf))
                 if not (quadratics and worst < FAST * previous and quadratics.cover(working)):
-                    quadratics = self._quadratics(state, working, penalty)
+                    quadratics = Quadratics(self._losses, state, working, penalty)
                 state, previous = self._step(state, quadratics, penalty, 0.01 * worst), worst
         for fold in np.flatnonzero(~(breaches <= accuracy_at(level))):
             solution = problem.solve(self.train[fold], level, coef[fold], hessian)
@@ -67,21 +69,18 @@ class FoldedNet:
         problem, free = self.problem, np.flatnonzero(self.problem.loadings == 0)
         matrix = problem.matrix.take_columns(free)
         part = replace(problem, matrix=matrix, loadings=problem.loadings[free])
-        coef = np.zeros((len(self.train), problem.loadings.size))
+        net, coef = (
+            FoldedNet(part, self.train, self.test, False),
+            np.zeros((len(self.train), problem.loadings.size)),
+        )
         if problem.loss is not squared_loss:
-            coef[:, free] = replace(self, problem=part).solve(0.0)[0]
+            coef[:, free] = net.solve(0.0)[0]
             return coef
         # Least squares takes one exact step, and on small data the checks around it cost more.
-        gradients, columns = (
-            -matrix.transpose_times(self.train * part.response),
-            np.arange(free.size),
-        )
-        quadratics = Quadratics(
-            lambda fold, _: matrix.hessian(self.train[fold], columns),
-            np.ones(gradients.shape, dtype=bool),
-            part.penalty(0.0),
-        )
-        coef[:, free] = quadratics.minimise(gradients, coef[:, free], 1e-11)
+        losses = FromRows(matrix, part.derivatives, self.train, self.test, tall=False)
+        state = losses.at(coef[:, free])
+        quadratics = Quadratics(losses, state, np.ones(state.coef.shape, bool), part.penalty(0.0))
+        coef[:, free] = quadratics.minimise(state.gradient, state.coef, 1e-11)
         return coef
 
     def path(self) -> Iterator[tuple[float, State]]:
@@ -105,7 +104,7 @@ class FoldedNet:
             level *= _PATH_RATIO**2 if self._losses.tall else _PATH_RATIO
             penalty = problem.penalty(level)
             working = working_set(state.coef, np.abs(state.gradient) - (penalty.l1 - always))
-            quadratics = self._quadratics(state, working, penalty)
+            quadratics = Quadratics(self._losses, state, working, penalty)
             state = self._step(state, quadratics, penalty, 0.01 * level)
             yield level, state
 
@@ -115,10 +114,8 @@ class FoldedNet:
         if problem.loss is squared_loss and FromGram.suits(matrix, self.train, self.test):
             assert isinstance(matrix, DenseMatrix)
             return FromGram(matrix, problem.response, self.train, self.test)
-        return FromRows(matrix, problem.derivatives, self.train, self.test)
-
-    def _quadratics(self, state: State, working: BoolArray, penalty: Penalty) -> Quadratics:
-        return Quadratics(partial(self._losses.hessian, state), working, penalty)
+        tall = self.may_share and is_tall(matrix)
+        return FromRows(matrix, problem.derivatives, self.train, self.test, tall)
 
     def _step(
         self, state: State, quadratics: Quadratics, penalty: Penalty, accuracy: float

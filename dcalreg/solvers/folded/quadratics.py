@@ -1,12 +1,12 @@
 """Minimise K penalised quadratics at once, since on small ones Python's overhead is the cost."""
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from dcalreg._typing import BoolArray, FloatArray, IntArray
-from dcalreg.solvers.matrix import GramOperator
+from dcalreg._typing import BoolArray, FloatArray
+from dcalreg.solvers.folded.losses import FromGram, FromRows, State
 from dcalreg.solvers.penalty import Penalty
 from dcalreg.solvers.quadratic import SLACK, active_set, damp, minimise_quadratic
 
@@ -21,11 +21,16 @@ class Quadratics:
 
     def __init__(
         self,
-        hessian: Callable[[int, IntArray], FloatArray | GramOperator],
+        losses: FromRows | FromGram,
+        state: State,
         working: BoolArray,
         penalty: Penalty,
     ) -> None:
-        self._hessian, self._working, self._penalty = hessian, working, penalty
+        self._hessian, self._working, self._penalty = (
+            partial(losses.hessian, state),
+            working,
+            penalty,
+        )
         sizes = working.sum(axis=1)
         count, width = sizes.size, int(sizes.max())
         self._stack = None
@@ -36,9 +41,7 @@ class Quadratics:
         columns = np.zeros((count, width), dtype=np.intp)
         columns[self._real] = working.ravel().nonzero()[0] % working.shape[1]
         self._l1, self._l2, self._sizes = penalty.l1[columns], penalty.l2[columns], sizes.tolist()
-        self._stack = np.zeros((count, width, width))
-        for fit, size in enumerate(self._sizes):
-            self._stack[fit, :size, :size] = hessian(fit, columns[fit, :size])
+        self._stack = losses.hessians(state, columns, self._sizes)
         damp(self._stack, self._l2)
 
     def cover(self, working: BoolArray) -> bool:
@@ -78,8 +81,8 @@ class Quadratics:
         collinear columns. So it also returns the fits that it left unsolved.
         """
         l1, linear = self._l1, pull + _times(stack, coef)
-        # Padding has no pull, so it never enters. An unpenalised column never leaves.
-        limit = np.where(self._real & (l1 == 0), -1.0, l1 + SLACK)
+        # Padding never enters, and an unpenalised column never leaves.
+        limit = np.where(self._real, l1 + np.where(l1, SLACK, -1.0), np.inf)
         active = (coef != 0) | (np.abs(pull) > limit)
         shift = np.copysign(l1 * active, np.where(coef, coef, pull))
         coef, going, failed = np.zeros(coef.shape), list(range(len(coef))), set()

@@ -16,7 +16,8 @@ _BLOCK_ROWS = 2048
 # Up to this many entries, copying a matrix costs less than the bookkeeping that avoids it.
 _SMALL = 2**19
 # With so few vectors, BLAS spends longer packing a matrix than multiplying by it.
-_FEW_VECTORS = 5
+_FEW_VECTORS = 10
+_GROUP = 8
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,15 @@ class DenseMatrix:
         if self.known and n_entries > _BLOCK_ENTRIES // 8:
             multiples = self.known.multiples(weights)
             if multiples is not None and (self.known.width == self.shape[1] or len(multiples) == 1):
-                return self.known_gram(columns, multiples)
+                return self._known_gram(columns, multiples)
         root = np.sqrt(weights)
         if n_entries <= _SMALL:
-            block = self._gather(columns, slice(None))
+            block = self.gather(columns)
             block *= root
             return block @ block.T
         total = np.zeros((columns.size, columns.size))
         for rows in _slices(root.size, max(2 * _BLOCK_ENTRIES // columns.size, _BLOCK_ROWS)):
-            block = self._gather(columns, rows)
+            block = self.gather(columns, rows)
             block *= root[rows]
             total += block @ block.T
         return total
@@ -91,7 +92,7 @@ class DenseMatrix:
         """The Gram matrix of the rows with each label, shape (count, p, p)."""
         n, p = self.shape
         grams, q = np.zeros((count, p, p)), self.known.width if self.known else 0
-        if self.known and count * (p - q) <= p // 2 + 2 * _FEW_VECTORS:
+        if self.known and count * (p - q) <= p // 2 + _FEW_VECTORS:
             leading = self.known.grams(weights, labels, count)
             if leading is not None:
                 grams[:, :q, :q], grams[:, q:] = leading, self._borders(weights, labels, count)
@@ -124,7 +125,7 @@ class DenseMatrix:
             gram = self.gram(weights, np.arange(self.shape[1]))
         return replace(self, known=KnownGram(weights, np.zeros(weights.size, np.intp), gram[None]))
 
-    def known_gram(self, columns: IntArray, multiples: FloatArray) -> FloatArray:
+    def _known_gram(self, columns: IntArray, multiples: FloatArray) -> FloatArray:
         """The Gram matrix of some columns under a multiple of the known weights."""
         assert self.known is not None
         q = self.known.width
@@ -134,14 +135,15 @@ class DenseMatrix:
             gram[later], gram[:, later] = border, border.T
         return gram
 
-    def known_gram_times(self, coef: FloatArray) -> FloatArray:
-        """The product of K vectors, shape (K, p), and the Gram matrix under the known weights."""
+    def whole_gram(self) -> FloatArray:
+        """The Gram matrix of all columns under the known weights. It may not be a copy."""
         assert self.known is not None
-        q = self.known.width
-        product = coef[:, q:] @ self._border
-        product[:, :q] += _times(self.known.total, coef[:, :q])
-        product[:, q:] += coef[:, :q] @ self._border[:, :q].T
-        return product
+        p, q = self.shape[1], self.known.width
+        if p == q:
+            return self.known.total
+        gram = np.empty((p, p))
+        gram[:q, :q], gram[q:], gram[:, q:] = self.known.total, self._border, self._border.T
+        return gram
 
     def joined(self, columns: FloatArray) -> "DenseMatrix":
         """With more columns, shape (k, n), after these."""
@@ -158,7 +160,7 @@ class DenseMatrix:
 
     def take_columns(self, columns: IntArray) -> "DenseMatrix":
         known = self.known and self.known.take(columns)
-        return DenseMatrix(self._gather(columns, slice(None)), None, known)
+        return DenseMatrix(self.gather(columns), None, known)
 
     def scale_rows(self, factor: FloatArray) -> "DenseMatrix":
         return self._each(lambda piece: piece * factor)
@@ -190,7 +192,7 @@ class DenseMatrix:
     def _unknown(self) -> FloatArray:
         """The columns that were joined after the Gram matrix was made."""
         assert self.known is not None
-        return self._gather(np.arange(self.known.width, self.shape[1]), slice(None))
+        return self.gather(np.arange(self.known.width, self.shape[1]))
 
     @cached_property
     def _border(self) -> FloatArray:
@@ -213,7 +215,8 @@ class DenseMatrix:
     def _each(self, change: Callable[[FloatArray], FloatArray]) -> "DenseMatrix":
         return DenseMatrix(change(self.head), None if self.tail is None else change(self.tail))
 
-    def _gather(self, columns: IntArray, rows: slice) -> FloatArray:
+    def gather(self, columns: IntArray, rows: slice = slice(None)) -> FloatArray:
+        """A copy of some columns, shape (k, rows)."""
         if self.tail is None:
             return self.head[columns, rows]
         later = columns >= len(self.head)
@@ -237,9 +240,9 @@ def _slices(size: int, step: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, size, step))
 
 
-def _is_blocked(by_column: FloatArray, vectors: FloatArray) -> bool:
+def _is_tiled(by_column: FloatArray, vectors: FloatArray) -> bool:
     few = vectors.ndim == 2 and 1 < len(vectors) <= _FEW_VECTORS
-    return few and by_column.size > 4 * _SMALL and len(by_column) <= _BLOCK_ENTRIES // 512
+    return few and by_column.size > 4 * _SMALL and by_column.shape[1] > 4 * _BLOCK_ROWS
 
 
 def _times(by_column: FloatArray, coef: FloatArray) -> FloatArray:
@@ -250,23 +253,27 @@ def _times(by_column: FloatArray, coef: FloatArray) -> FloatArray:
         coef = coef.take(used, axis=-1)
         if used.size * n <= _SMALL:
             return coef @ by_column[used]
-    elif not _is_blocked(by_column, coef):
+    elif not _is_tiled(by_column, coef):
         return coef @ by_column
     product = np.empty((*coef.shape[:-1], n))
-    by_vector = coef.ndim == 2 and len(coef) <= _FEW_VECTORS
-    for rows in _slices(n, max(_BLOCK_ENTRIES // coef.shape[-1], 512)):
+    by_vector = coef.ndim == 2 and len(coef) <= _FEW_VECTORS // 2
+    for rows in _slices(n, max(_BLOCK_ENTRIES // 2 // coef.shape[-1], 512)):
         block = by_column[columns, rows]
         product[..., rows] = (coef[:, None] @ block)[:, 0] if by_vector else coef @ block
     return product
 
 
 def _transpose_times(by_column: FloatArray, vectors: FloatArray) -> FloatArray:
-    if not _is_blocked(by_column, vectors):
+    if not _is_tiled(by_column, vectors):
         return vectors @ by_column.T
-    total = np.zeros((len(vectors), len(by_column), 1))
-    for rows in _slices(by_column.shape[1], _BLOCK_ENTRIES // len(by_column)):
-        total += by_column[:, rows] @ vectors[:, rows, None]
-    return total[:, :, 0]
+    # Groups of columns, each of which meets all the vectors while it is in the cache.
+    whole = len(by_column) // _GROUP * _GROUP
+    total = np.zeros((whole // _GROUP, len(vectors), _GROUP, 1))
+    for rows in _slices(by_column.shape[1], 2 * _BLOCK_ROWS):
+        part = vectors[:, rows, None]
+        total += by_column[:whole, rows].reshape(-1, 1, _GROUP, part.shape[1]) @ part
+    grouped = total.transpose(1, 0, 2, 3).reshape(len(vectors), whole)
+    return np.hstack([grouped, vectors @ by_column[whole:].T])
 
 
 def _squares(by_column: FloatArray, weights: FloatArray) -> FloatArray:
