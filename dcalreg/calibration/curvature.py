@@ -13,6 +13,7 @@ from scipy import special
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.calibration.confounders import Confounders, unit_block
 from dcalreg.nuisance.features import Features
+from dcalreg.solvers.matrix import DenseMatrix
 
 # Bumps one standard deviation wide, out to where a normal variable has 1% of its mass left.
 _CENTRES = np.linspace(-2.5, 2.5, 12)[:, None]
@@ -54,7 +55,9 @@ def find_curvature(
     spread = np.sqrt(target_mass @ position**2)
     if spread < 0.01 or rows.size < _FEWEST_ROWS:
         return None
-    bumps = np.exp(-np.square(np.clip(position / spread, -2.5, 2.5) - _CENTRES))
+    # In place, since on tall data these arrays would set the peak of memory.
+    bumps = np.clip(position / spread, -2.5, 2.5) - _CENTRES
+    np.exp(np.negative(np.square(bumps, out=bumps), out=bumps), out=bumps)
     root = np.sqrt(weights[rows] / weights[rows].mean())
     if confounders is not None:
         bumps = np.vstack([unit_block(bumps, target_mass), confounders.products])
@@ -62,12 +65,13 @@ def find_curvature(
         slopes = np.linalg.lstsq((lines[:, rows] * root).T, (bumps[:, rows] * root).T, 1e-6)[0]
         bumps -= _SLOPE_IN_FIT * slopes.T @ lines
     bumps -= (bumps @ target_mass)[:, None]
-    variances, axes = np.linalg.eigh((bumps * target_mass) @ bumps.T)
+    variances, axes = np.linalg.eigh(DenseMatrix(bumps).gram(target_mass, np.arange(len(bumps))))
     functions = (axes[:, variances > 1e-3 * variances[-1]].T / np.sqrt(variances.sum())) @ bumps
+    del bumps
 
     # A straight line in the index is balanced with the controls, so it is no evidence.
     line, _ = np.linalg.qr(np.column_stack([root, root * index[rows]]))
-    curves, noise = functions[:, rows] * root, residuals * root
+    curves, noise = functions.take(rows, axis=1) * root, residuals * root
     curves -= curves @ line @ line.T
     noise -= noise @ line @ line.T
     effect = 1.0

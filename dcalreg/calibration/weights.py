@@ -11,7 +11,7 @@ from dcalreg.calibration.curvature import Curvature
 from dcalreg.calibration.operator import Calibrated, Program, Solver
 from dcalreg.calibration.tuning import Tuning
 from dcalreg.nuisance.features import CONSTANT, Features
-from dcalreg.solvers.matrix import Matrix, side_by_side
+from dcalreg.solvers.matrix import Matrix, side_by_side, some_rows
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def calibrate_weights(
     mass = features.mass / (features.mass @ target)
     target_mass = mass * target
     n_target = float(1 / (target_mass @ target_mass)) / design_effect
-    controls = features.matrix.take_rows(rows)
+    controls = some_rows(features.matrix, rows)
     movable = ~constant_columns(controls, mass[rows])
     if not movable.all():
         # No weights can balance these, and trying would loosen the tolerance for all the rest.

@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dcalreg.solvers.matrix import DenseMatrix, GramOperator, SparseMatrix, side_by_side
+from dcalreg.solvers.matrix.rows import SomeRows
 from dcalreg.solvers.within import Within
 
 
@@ -13,12 +14,14 @@ def centred_sparse(n, p, density, rng):
     return matrix, stored.toarray() - stored.mean(axis=0)
 
 
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "some rows"])
 def test_every_product_matches_the_plain_array(kind):
     rng = np.random.default_rng(0)
     matrix, plain = centred_sparse(5000, 40, 0.2, rng)
     if kind == "dense":
         matrix = DenseMatrix(np.ascontiguousarray(plain.T))
+    if kind == "some rows":
+        matrix = SomeRows(DenseMatrix(plain.repeat(2, axis=0).T.copy()), np.arange(0, 10_000, 2))
     weights, columns, rows = rng.random(5000), np.array([1, 7, 30]), np.arange(0, 5000, 3)
     coef = rng.normal(size=(3, 40)) * (rng.random(40) < 0.15)
     groups = sparse.csr_array((weights, (np.arange(5000) % 9, np.arange(5000))))
@@ -34,6 +37,10 @@ def test_every_product_matches_the_plain_array(kind):
     joined = side_by_side([matrix, matrix.scale_rows(weights), weights[None]])
     assert type(joined) is type(matrix)
     expected = np.column_stack([plain, plain * weights[:, None], weights])
+    every, coef = np.arange(81), rng.normal(size=81)
+    assert_allclose(joined.times(coef), expected @ coef, atol=1e-12)
+    assert_allclose(joined.transpose_times(weights), weights @ expected, atol=1e-10)
+    assert_allclose(joined.hessian(weights, every), (expected.T * weights) @ expected, atol=1e-10)
     assert_allclose(joined.to_array(), expected, atol=1e-14)
 
 

@@ -11,6 +11,7 @@ from scipy.sparse import csc_array, csr_array, hstack
 
 from dcalreg._typing import FloatArray, IntArray
 from dcalreg.solvers.matrix.dense import DenseMatrix
+from dcalreg.solvers.matrix.rows import SomeRows
 from dcalreg.solvers.matrix.sparse import GramOperator, SparseMatrix
 
 __all__ = [
@@ -19,11 +20,14 @@ __all__ = [
     "Matrix",
     "SparseMatrix",
     "side_by_side",
+    "some_rows",
     "squared_totals",
     "sum_variances",
 ]
 
 Matrix = DenseMatrix | SparseMatrix
+
+_LARGEST_COPY = 2**23
 
 
 def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
@@ -40,6 +44,17 @@ def side_by_side(blocks: Sequence[Matrix | FloatArray]) -> Matrix:
         hstack([part.stored for part in parts], format="csc"),
         np.hstack([part.left for part in parts]),
         linalg.block_diag(*(part.right for part in parts)),
+    )
+
+
+def some_rows(matrix: Matrix, rows: IntArray) -> Matrix:
+    """These distinct rows, for a few passes: not copied if they are many, of a tall matrix."""
+    n, p = matrix.shape
+    is_large = rows.size * p > _LARGEST_COPY and 4 * rows.size > n > 100 * p
+    return (
+        SomeRows(matrix, rows)
+        if is_large and isinstance(matrix, DenseMatrix)
+        else matrix.take_rows(rows)
     )
 
 

@@ -10,6 +10,7 @@ from dcalreg._typing import FloatArray, IntArray
 
 # Past this many columns, the Gram matrix is applied instead of being formed.
 _LARGEST_DENSE_GRAM = 600
+_MOST_FULL = 100
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,7 @@ class SparseMatrix:
         if columns.size <= _LARGEST_DENSE_GRAM:
             return self.gram(weights, columns)
         part = self.take_columns(columns)
-        per_row = np.bincount(part.stored.indices, minlength=self.shape[0])
-        factors = [part._stored_gram(weights)] if per_row @ per_row <= 8 * per_row.sum() else None
+        factors = [part._stored_gram(weights)] if part._has_sparse_gram() else None
         return GramOperator(
             factors or [_scale_rows(part.stored, weights), part.stored.T],
             part._cross_term(weights),
@@ -88,6 +88,16 @@ class SparseMatrix:
     def blocks(self, height: int = 0) -> Iterator[tuple[slice, "SparseMatrix"]]:
         """All rows at once, since slicing rows out of compressed columns costs a copy."""
         yield slice(None), self
+
+    def _has_sparse_gram(self) -> bool:
+        """Whether it is quick to form, and has at most a few times the entries of the matrix."""
+        (n, p), stored = self.shape, self.stored
+        counts = np.diff(stored.indptr)
+        # A few full columns beside a factor's dummies fill only their own rows and columns.
+        is_full = counts > n // 2
+        rest = np.bincount(stored.indices[np.repeat(~is_full, counts)], minlength=n).astype(float)
+        full = np.count_nonzero(is_full)
+        return bool(full <= _MOST_FULL and 2 * full * p + rest @ rest <= 8 * stored.nnz)
 
     def _stored_gram(self, weights: FloatArray) -> sparse.csr_array:
         return self.stored.T @ _scale_rows(self.stored, weights)
