@@ -50,9 +50,12 @@ def test_known_cross_products_and_joined_columns_match_the_plain_array(n, even):
     rng = np.random.default_rng(3)
     plain, cells = rng.normal(size=(n, 93)), rng.integers(6, size=n)
     mass = np.ones(n) if even else rng.random(n)
-    matrix = DenseMatrix(plain.T[:90].copy()).with_gram(mass, cells)
+    # The first column to be joined is expected, in other units, and the other two are not.
+    matrix = DenseMatrix(plain.T[:90].copy()).with_grams(mass, cells, 5 - 3 * plain.T[90:91])
+    for weights in (mass * (cells - 2), rng.random(n)):
+        assert_allclose(matrix.transpose_times(weights), weights @ plain[:, :90], atol=1e-8)
     matrix = side_by_side([side_by_side([matrix, plain.T[90:91]]), plain.T[91:]])
-    assert (matrix.tail is None) == (n == 700)
+    assert (matrix.tail is None, matrix.known.width) == ((True, 90) if n == 700 else (False, 91))
     columns, rows = rng.permutation(np.r_[0:93:2]), np.arange(0, n, 3)
     # The first two can be answered from what is known, and the others must not be.
     for weights in (3 * mass, mass * (cells % 2), mass * (np.arange(n) != n - 2), rng.random(n)):

@@ -93,8 +93,8 @@ def _widened_influence(
     """
     assert result.weights is not None
     rows = np.flatnonzero(arm.members)
-    residuals = left = (arm.observed - result.fitted)[:, rows]
-    sampling, fitted = features.weights[rows], result.fitted
+    residuals: FloatArray = (arm.observed - result.fitted)[:, rows]
+    sampling, fitted, left = features.weights[rows], result.fitted, residuals
     mass = (features.mass * result.weights)[rows] / (features.mass @ arm.target)
     relative_bias = np.zeros(len(residuals))
     if curvature is not None:

@@ -25,7 +25,7 @@ def is_wide(setting: Setting) -> bool:
     """Whether the default calibration has cross-fitted lassos with too few rows for OLS."""
     options, controls = setting.options, setting.controls
     n_controls = np.count_nonzero(~controls.derived) - np.count_nonzero(setting.features.local)
-    return (
+    return bool(
         (options.method, options.calibration) == ("dcal", "weights")
         and options.tuning.curvature_price > 0
         and options.penalises(controls)

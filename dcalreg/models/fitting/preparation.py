@@ -46,7 +46,7 @@ class Prepared:
 
 def prepare(
     features: Features,
-    outcome: FloatArray,
+    variables: FloatArray,
     arms: Factor | None,
     clusters: list[Block],
     absorbed: list[Block],
@@ -55,6 +55,7 @@ def prepare(
     traits: ModelTraits,
     penalised: bool,
 ) -> Prepared:
+    """``variables`` are the outcome and the first few treatments, shape (k, n)."""
     factors = tuple(codes for _, codes in absorbed)
     plan = replace(plan, blocks=choose_blocks(clusters, absorbed, plan.n_folds))
     fitted = LeastSquares(
@@ -100,7 +101,7 @@ def prepare(
         fitted = replace(fitted, n_removed=n_local)
     elif any(found.nested) and plan.labels is None:
         name, spread = plan.blocks[found.nested.index(True)]
-        plan = replace(plan, blocks=_copies(features, outcome, name, spread), spread=spread)
+        plan = replace(plan, blocks=_copies(features, variables[0], name, spread), spread=spread)
         if plan.n_folds > 1 or penalised:
             notes.append(f"Some controls are nested in {name!r}, so the folds split its groups.")
 
@@ -119,13 +120,15 @@ def prepare(
     splits = draw_splits(plan, options, features.n_rows, arms, penalised)
     arms = None if traits.linear else arms
     if plan.n_folds == 1:
-        features = with_weak_directions(_with_fold_grams(features, splits, arms))
+        features = with_weak_directions(_with_fold_grams(features, variables, splits, arms))
     if plan.n_folds > 1 or features.derived[1:].any():
-        features = _with_fold_grams(features, splits, arms)
+        features = _with_fold_grams(features, variables, splits, arms)
     return Prepared(features, fitted.spanning(features), plan, splits, notes)
 
 
-def _with_fold_grams(features: Features, splits: Splits, arms: Factor | None) -> Features:
+def _with_fold_grams(
+    features: Features, variables: FloatArray, splits: Splits, arms: Factor | None
+) -> Features:
     """On tall data, the cross-products in each fold and arm, which every Gaussian lasso uses."""
     folds = splits.repeats[0].validation or splits.repeats[0].folds
     cells = folds.labels if arms is None else folds.labels * len(arms.levels) + arms.codes
@@ -135,7 +138,7 @@ def _with_fold_grams(features: Features, splits: Splits, arms: Factor | None) ->
         and folds.count > 1
         and is_compressible(*matrix.shape, count)
     ):
-        return replace(features, matrix=matrix.with_gram(features.mass, cells))
+        return replace(features, matrix=matrix.with_grams(features.mass, cells, variables))
     return features
 
 

@@ -96,9 +96,11 @@ class Run:
             plan = replace(plan, labels=plan.labels[rows])
         penalised = options.penalises(features)
         absorbed = on_rows(self.design.absorbed)
-        outcome = self.design.outcome[rows]
+        variables = np.vstack([self.design.outcome, self.design.treatments.values.T[:3]]).take(
+            rows, axis=1
+        )
         ready = prepare(
-            features, outcome, arms, clusters, absorbed, plan, options, self.traits, penalised
+            features, variables, arms, clusters, absorbed, plan, options, self.traits, penalised
         )
         setting = Setting(
             features,

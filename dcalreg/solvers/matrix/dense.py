@@ -48,6 +48,16 @@ class DenseMatrix:
         return product
 
     def transpose_times(self, rows: FloatArray) -> FloatArray:
+        known = self.known
+        if (
+            known
+            and self.head.size > _SMALL
+            and rows.size == self.shape[0]
+            and known.width == self.shape[1]
+        ):
+            sums = known.sums(rows.ravel())
+            if sums is not None:
+                return sums.reshape(*rows.shape[:-1], -1)
         if self.tail is None:
             return _transpose_times(self.head, rows)
         return np.concatenate([_transpose_times(self.head, rows), rows @ self.tail.T], axis=-1)
@@ -111,11 +121,19 @@ class DenseMatrix:
                 gram += block[:, start:stop] @ block[:, start:stop].T
         return grams * heaviest if root is None else grams
 
-    def with_gram(self, weights: FloatArray, cells: IntArray | None = None) -> "DenseMatrix":
-        """The same matrix, knowing its Gram matrix: within each cell of rows, if there are any."""
-        if cells is not None:
-            parts = self.grams(weights, cells, int(cells.max()) + 1)
-            return replace(self, known=KnownGram(weights, cells, parts))
+    def with_grams(
+        self, weights: FloatArray, cells: IntArray, expected: FloatArray
+    ) -> "DenseMatrix":
+        """The same matrix, knowing its Gram matrix in each cell of rows: see `KnownGram`."""
+        p, centred = self.shape[1], expected - expected.mean(axis=1, keepdims=True)
+        centred /= np.abs(centred).max(axis=1, keepdims=True).clip(1e-300)
+        expected = np.vstack([np.ones(weights.size), centred])
+        grams = self.joined(expected).grams(weights, cells, int(cells.max()) + 1)
+        known = KnownGram(weights, cells, grams[:, :p, :p].copy(), expected, grams[:, p:].copy())
+        return replace(self, known=known)
+
+    def with_gram(self, weights: FloatArray) -> "DenseMatrix":
+        """The same matrix, knowing its Gram matrix under these weights."""
         if self.known and self.known.multiples(weights) is not None:
             return self
         if self.tail is None and weights.min() == weights.max():
@@ -150,6 +168,8 @@ class DenseMatrix:
         known = self.known if self.known and len(columns) <= self.known.width else None
         if self.head.size <= _SMALL:
             return DenseMatrix(np.concatenate([self.by_column, columns]), None, known)
+        if known and known.width == self.shape[1]:
+            known = known.joined(columns)
         earlier = [] if self.tail is None else [self.tail]
         return DenseMatrix(self.head, np.concatenate([*earlier, columns]), known)
 

@@ -14,11 +14,17 @@ class KnownGram:
 
     It answers for any weights that are, within each cell, a multiple of its own: those of all
     rows, of a fold's, or of an arm's.
+
+    ``expected`` are vectors (k, n) that went through the same pass, because fits will join them to
+    the matrix in some units or other: a constant, the outcome and the treatments. ``border`` has
+    their products with the q columns and then with one another, (cells, k, q + k).
     """
 
     weights: FloatArray
     cells: IntArray
     parts: FloatArray
+    expected: FloatArray | None = None
+    border: FloatArray | None = None
 
     @property
     def width(self) -> int:
@@ -37,11 +43,11 @@ class KnownGram:
             return np.ones(1)
         multiples = weights[self._samples] / self.weights[self._samples]
         for rows in (slice(16), slice(None)):
-            expected = multiples.take(self.cells[rows])
-            expected *= self.weights[rows]
-            gaps = weights[rows] - expected
-            expected *= 1e-14
-            if not (np.abs(gaps, out=gaps) <= expected).all():
+            scaled = multiples.take(self.cells[rows])
+            scaled *= self.weights[rows]
+            gaps = weights[rows] - scaled
+            scaled *= 1e-14
+            if not (np.abs(gaps, out=gaps) <= np.abs(scaled, out=scaled)).all():
                 return None
         return multiples[:1] if np.ptp(multiples) <= 1e-14 * multiples[0] else multiples
 
@@ -64,7 +70,29 @@ class KnownGram:
         own = columns[columns < self.width]
         if not own.size or (columns[: own.size] >= self.width).any():
             return None
-        return replace(self, parts=self.parts.take(own, axis=1).take(own, axis=2))
+        return KnownGram(self.weights, self.cells, self.parts.take(own, axis=1).take(own, axis=2))
+
+    def sums(self, weights: FloatArray) -> FloatArray | None:
+        """Each column's weighted sum, if it is known."""
+        if self.border is None or (multiples := self.multiples(weights)) is None:
+            return None
+        return (multiples[:, None] * self.border[:, 0, : self.width]).sum(axis=0)
+
+    def joined(self, columns: FloatArray) -> "KnownGram":
+        """Knowing these further columns (m, n) too, if they combine the expected vectors."""
+        expected, border, q = self.expected, self.border, self.width
+        if expected is None or border is None:
+            return self
+        own = border[:, :, q:]
+        moments = np.vecdot(expected[:, None], columns * self.weights)
+        coef = np.linalg.lstsq(own.sum(axis=0), moments)[0].T
+        for rows in (slice(16), slice(None)):
+            gaps = coef @ expected[:, rows] - columns[:, rows]
+            if not np.vecdot(gaps, gaps).sum() <= 1e-26 * np.vecdot(columns, columns).sum():
+                return self
+        across, among = coef @ border[:, :, :q], own @ coef.T
+        parts = np.block([[self.parts, across.mT], [across, coef @ among]])
+        return replace(self, parts=parts, border=np.concatenate([border[:, :, :q], among, own], 2))
 
     @cached_property
     def _samples(self) -> IntArray:
