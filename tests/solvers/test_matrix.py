@@ -77,10 +77,15 @@ def test_known_cross_products_and_joined_columns_match_the_plain_array(n, even):
     assert_allclose(np.vstack([block.to_array() for _, block in matrix.blocks()]), plain)
 
 
-@pytest.mark.parametrize("density", [0.002, 0.05])
-def test_a_large_sparse_hessian_is_applied_without_being_formed(density):
+@pytest.mark.parametrize(("density", "n_full"), [(0.002, 0), (0.05, 0), (0.002, 12)])
+def test_a_large_sparse_hessian_is_applied_without_being_formed(density, n_full):
     rng = np.random.default_rng(1)
-    matrix, plain = centred_sparse(900, 700, density, rng)
+    matrix, _ = centred_sparse(900, 700 - n_full, density, rng)
+    matrix = side_by_side([matrix, rng.normal(size=(n_full, 900))])
+    matrix = matrix.take_columns(rng.permutation(700))
+    plain = matrix.to_array()
+    for few in (np.arange(300), np.flatnonzero(np.diff(matrix.stored.indptr) == 900)):
+        assert_allclose(matrix.gram(np.ones(900), few), plain.T[few] @ plain[:, few], atol=1e-10)
     weights, vector = rng.random(900), rng.normal(size=700)
     hessian = matrix.hessian(weights, np.arange(700))
     assert isinstance(hessian, GramOperator)

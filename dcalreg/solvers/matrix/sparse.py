@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dcalreg._typing import FloatArray, IntArray
+from dcalreg._typing import BoolArray, FloatArray, IntArray
 
 # Past this many columns, the Gram matrix is applied instead of being formed.
 _LARGEST_DENSE_GRAM = 600
@@ -33,8 +33,10 @@ class SparseMatrix:
 
     def squares(self, weights: FloatArray) -> FloatArray:
         """Weighted sum of squares of each column."""
+        stored = self.stored
+        squared = sparse.csc_array((stored.data**2, stored.indices, stored.indptr), stored.shape)
         correction = (self._cross_term(weights) * self.right).sum(axis=1)
-        return np.maximum(self.stored.power(2).T @ weights + 2 * correction, 0.0)
+        return np.maximum(squared.T @ weights + 2 * correction, 0.0)
 
     def gram(self, weights: FloatArray, columns: IntArray) -> FloatArray:
         part = self.take_columns(columns)
@@ -94,13 +96,28 @@ class SparseMatrix:
         (n, p), stored = self.shape, self.stored
         counts = np.diff(stored.indptr)
         # A few full columns beside a factor's dummies fill only their own rows and columns.
-        is_full = counts > n // 2
+        is_full = self._is_full()
         rest = np.bincount(stored.indices[np.repeat(~is_full, counts)], minlength=n).astype(float)
         full = np.count_nonzero(is_full)
         return bool(full <= _MOST_FULL and 2 * full * p + rest @ rest <= 8 * stored.nnz)
 
     def _stored_gram(self, weights: FloatArray) -> sparse.csr_array:
-        return self.stored.T @ _scale_rows(self.stored, weights)
+        is_full = self._is_full()
+        if np.count_nonzero(is_full) < 3:
+            return self.stored.T @ _scale_rows(self.stored, weights)
+        # Products with full columns are many times quicker in dense arithmetic.
+        full, rest = self.stored[:, is_full].toarray(), self.stored[:, ~is_full]
+        weighted = full * weights[:, None]
+        across = sparse.csr_array(rest.T @ weighted)
+        blocks = [
+            [sparse.csr_array(full.T @ weighted), across.T],
+            [across, rest.T @ _scale_rows(rest, weights)],
+        ]
+        places = np.argsort(np.argsort(~is_full, kind="stable"))
+        return sparse.block_array(blocks, format="csr")[places][:, places]
+
+    def _is_full(self) -> BoolArray:
+        return np.diff(self.stored.indptr) > self.shape[0] // 2
 
     def _cross_term(self, weights: FloatArray) -> FloatArray:
         """C such that the Gram matrix is the stored part's plus ``C @ right.T`` both ways."""
