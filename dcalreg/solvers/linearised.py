@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
-from dcalreg.errors import SolverError
 from dcalreg.solvers.matrix import Matrix
+from dcalreg.solvers.simplex import WarmSimplex
 
 # Dummies tie in an l1 objective, and rounding would then choose among different answers.
 _TIE_BREAKING = 1e-4
@@ -100,6 +100,7 @@ class LinearModel:
         # Upper and lower sides of each constraint, and then of each row's trust region.
         self._sides = np.zeros((2, problem.limits[0].size + n), dtype=bool)
         self._columns = np.zeros(p, dtype=bool)
+        self._simplex = WarmSimplex(self._sides.size, problem.costs)
 
     def step(self, coef: FloatArray, radius: float, price: float) -> LinearStep:
         """The best point whose index is within ``radius`` of this one's in every row.
@@ -127,8 +128,9 @@ class LinearModel:
             gradients = problem.gradients(index, distinct)[position] * signs[:, None]
             slopes = gradients @ problem.columns(columns).T
             trial = np.zeros(coef.size)
-            trial[columns], breach, duals = _solve(
-                problem.costs[columns],
+            trial[columns], breach, duals = self._simplex.solve(
+                np.flatnonzero(sides),
+                columns,
                 price,
                 slopes,
                 room[sides] + slopes @ coef[columns],
@@ -154,28 +156,3 @@ def admit(members: BoolArray, excess: FloatArray) -> int:
     entering = entering[np.argsort(-excess.flat[entering])[:most]]
     members.flat[entering] = True
     return entering.size
-
-
-def _solve(
-    costs: FloatArray, price: float, slopes: FloatArray, room: FloatArray, soft: BoolArray
-) -> tuple[FloatArray, float, FloatArray]:
-    """Minimise ``costs @ |x|`` plus the price of the worst soft breach of ``slopes x <= room``."""
-    from scipy.optimize import linprog
-
-    tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-    # HiGHS now and then cannot confirm the tight tolerances, which serve only to settle ties.
-    for options in ({"presolve": False, **tight}, {}):
-        result = linprog(
-            np.concatenate([costs, costs, [price]]),
-            np.hstack([slopes, -slopes, -1.0 * soft[:, None]]),
-            room,
-            method="highs-ds",
-            options=options,
-        )
-        if result.status == 0:
-            coef = result.x[: costs.size] - result.x[costs.size : -1]
-            return coef, float(result.x[-1]), -result.ineqlin.marginals
-    raise SolverError(
-        "HiGHS failed on a step of the coefficient calibration. Look for extreme values in the "
-        f"controls, or use the default calibration. {result.message}"
-    )
