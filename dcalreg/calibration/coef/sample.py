@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.nuisance.features import Features
-from dcalreg.solvers.matrix import Matrix, side_by_side
+from dcalreg.solvers.matrix import Matrix, side_by_side, squared_totals
 
 _FIRST_PADDING = 16
 _PADDING_GROWTH = 8
@@ -50,8 +49,10 @@ class MainSample:
         For the synthetic covariates.
     fits
         Outcome fits that are balanced exactly, which undoes their shrinkage.
-    tightening
-        Multiplies the controls' own tolerance.
+    tightening, easing
+        Multiply the controls' own tolerance, and that of their products with the factors.
+    pads
+        Whether synthetic covariates may be added.
     """
 
     controls: Matrix
@@ -63,6 +64,8 @@ class MainSample:
     seed: int
     fits: Sequence[FloatArray] = ()
     tightening: float = 1.0
+    easing: float = 1.0
+    pads: bool = True
 
     @classmethod
     def of(
@@ -95,7 +98,7 @@ class MainSample:
         add to the noise of each moment.
         """
         n, p = self.controls.shape
-        most = max(min(n - p, _MOST_PADDING, _MOST_PADDING_ENTRIES // n), 0)
+        most = max(min(n - p, _MOST_PADDING, _MOST_PADDING_ENTRIES // n), 0) if self.pads else 0
         count = 0
         while count < most:
             yield self._balancing(count, constant, residual)
@@ -125,6 +128,7 @@ class MainSample:
         # With a constant factor, 9b is 9d for the controls, and its tolerance is the smaller.
         bound[p if has_constant else 0 : p + n_synthetic] = wide
         bound[:p] *= self.tightening
+        bound[p + n_synthetic : p + n_synthetic + p * len(varying)] *= self.easing
         bound[:p][self.exact] = bound[bound.size - len(fits) :] = 0.0
         bound *= self._cluster_allowance(tests, mass * residual)
         scale = np.maximum(np.sqrt(tests.squares(mass)), 1e-6)
@@ -134,9 +138,8 @@ class MainSample:
         """Each moment's clustered standard error over its plain one, and at least one."""
         ratio = np.ones(tests.shape[1])
         for codes in self.clusters:
-            sums = tests.combine_rows(sparse.csr_array((terms, (codes, np.arange(codes.size)))))
             plain = tests.squares(terms**2) + 1e-12 * (terms @ terms)
-            ratio = np.maximum(ratio, sums.squares(np.ones(sums.shape[0])) / plain)
+            ratio = np.maximum(ratio, squared_totals(tests, terms, codes) / plain)
         return np.sqrt(ratio)
 
 

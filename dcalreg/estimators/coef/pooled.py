@@ -18,7 +18,11 @@ from dcalreg.nuisance.folds import Splits
 _PRICE = 0.02
 # Below this share of the paper's tolerance, balance is already far finer than sampling noise.
 _TIGHTEST = 0.5
+# The controls' products with the fits outnumber the coefficients that can move, and at the paper's
+# tolerance they force spiky weights.
+_EASING = 2.0
 # A logit's coefficients cannot reach all that free weights can, so these multiples are tried.
+# Synthetic covariates are slow and add only noise, so they come last.
 _LOOSENINGS = (1.0, 1.5, 2.5)
 # Later steps would shorten the move by a few per cent, and leave the estimate as it is.
 _PATIENCE = 6
@@ -36,7 +40,7 @@ def pooled_means(features: Features, arm: Arm, options: FitOptions, splits: Spli
         splits.blocks,
         options.seed,
     )
-    sample = replace(sample, exact=features.free, fits=[arm.outcomes[0].mean])
+    sample = replace(sample, exact=features.free, fits=[arm.outcomes[0].mean], easing=_EASING)
     share = float(features.mass @ arm.members)
     least, others = (options.tuning.least_chance(each) for each in (share, 1 - share))
     chance, cap = np.minimum(arm.chance, 1 - others), options.tuning.max_weight or 1 / least
@@ -44,7 +48,7 @@ def pooled_means(features: Features, arm: Arm, options: FitOptions, splits: Spli
     sample = replace(sample, tightening=1.0 if attainable is None else max(attainable, _TIGHTEST))
     for loosening in _LOOSENINGS:
         solved = calibrate_propensity(
-            sample,
+            replace(sample, pads=loosening == _LOOSENINGS[-1]),
             arm.members,
             arm.link.index(chance),
             arm.link,
