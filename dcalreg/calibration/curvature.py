@@ -70,10 +70,11 @@ def find_curvature(
     del bumps
 
     # A straight line in the index is balanced with the controls, so it is no evidence.
-    line, _ = np.linalg.qr(np.column_stack([root, root * index[rows]]))
-    curves, noise = functions.take(rows, axis=1) * root, residuals * root
-    curves -= curves @ line @ line.T
-    noise -= noise @ line @ line.T
+    line, _ = np.linalg.qr(np.array([root, root * index[rows]]).T)
+    curves, noise = functions.take(rows, axis=1), residuals.copy()
+    for row in (*curves, *noise):
+        row *= root
+        row -= line @ (row @ line)
     effect = 1.0
     if features.clusters:
         terms = np.zeros_like(functions)

@@ -14,7 +14,7 @@ from dcalreg.solvers.folded.compression import compressed, fold_moments, is_comp
 from dcalreg.solvers.folded.net import FoldedNet
 from dcalreg.solvers.losses import squared_loss
 from dcalreg.solvers.matrix import Matrix, sum_variances
-from dcalreg.solvers.newton import Solution
+from dcalreg.solvers.newton import Solution, minimise_penalised
 
 PenaltyRule = Literal["cv", "cv1se", "plugin", "sqrt"] | float
 
@@ -143,7 +143,10 @@ def _cross_validate_expanded(
     loadings = np.maximum(problem.loadings, _TRACE)
     sample = replace(problem, matrix=matrix, response=response, offset=offset, loadings=loadings)
     noise = np.std(response) / np.sqrt(rows.size)
-    around = sample.solve(weights[rows] / weights[rows].sum(), 0.5 * noise + 1e-6).coef
+    mass, penalty = weights[rows] / weights[rows].sum(), sample.penalty(0.5 * noise + 1e-6)
+    around = minimise_penalised(
+        matrix, sample.derivatives, mass, penalty, accuracy=0.1 * noise
+    ).coef
     for _ in range(_EXPANSIONS):
         moments = fold_moments(problem, weights, folds.labels, folds.count, around)
         net = compressed(problem, moments, _by_fold(weights, folds), folds.trains_on)
@@ -239,4 +242,6 @@ def _training_weights(weights: FloatArray, folds: Folds) -> FloatArray:
 
 
 def _by_fold(values: FloatArray, folds: Folds) -> FloatArray:
+    if folds.count == 1:
+        return values.sum(keepdims=True)
     return np.bincount(folds.labels, values, folds.count).astype(float)

@@ -41,6 +41,9 @@ class Link:
 
     def slope_at(self, mean: FloatArray) -> FloatArray:
         """The derivative where the link takes these values, so that any learner's fit has one."""
+        if self.name == "logit":
+            chance = np.clip(self.rescaled(mean), 1e-12, 1 - 1e-12)
+            return chance * (1 - chance)
         return self.derivative(self.index(mean))
 
     def score(self, mean: FloatArray, response: FloatArray, weights: FloatArray) -> float:

@@ -85,9 +85,9 @@ def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) 
     tasks = [(arm, setting.options, setting.splits) for arm in arms]
     means = setting.workers.map(method, features, tasks, "Calibration")
     if span is not None:
+        extras = regression.reweightings(arms, np.array([mean.weights for mean in means]))
         for position, (arm, mean) in enumerate(zip(arms, means, strict=True)):
-            assert mean.weights is not None
-            extra = regression.reweighting(arm, mean.weights) / (features.mass @ arm.target)
+            extra = extras[position] / (features.mass @ arm.target)
             influence = mean.influence + extra * features.weights * residuals * shared
             means[position] = replace(mean, influence=influence, borrowed=extra)
     return ExperimentFit(initial, arms, tuple(means))

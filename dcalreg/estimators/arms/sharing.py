@@ -100,16 +100,17 @@ class PooledRegression:
         levels = np.vstack([np.zeros(len(residuals)), effects.T])
         return net - self._span.residuals(net) + levels[:, :, None]
 
-    def reweighting(self, arm: Arm, weights: FloatArray) -> FloatArray:
-        """What adding the fit to an arm's mean adds, in effect, to the weight of every row.
+    def reweightings(self, arms: Sequence[Arm], weights: FloatArray) -> FloatArray:
+        """What adding the fit to each arm's mean adds, in effect, to the weight of every row.
 
-        It makes up the imbalance that ``weights`` leave, with the rows of all arms.
+        It makes up the imbalance that ``weights``, a row for each arm, leave, with all arms' rows.
         """
-        gap = arm.target - weights
-        own = self._dummies[:, np.argmax(arm.members)] * (self._mass @ arm.target)
-        unmet = own - self._dummies @ (self._mass * weights)
-        unmet -= (self._dummies - self._left) @ (self._mass * gap)
-        return gap - self._span.residuals(gap[None])[0] + unmet @ self._multipliers
+        targets = np.array([arm.target for arm in arms])
+        gaps, firsts = targets - weights, [np.argmax(arm.members) for arm in arms]
+        unmet = self._dummies[:, firsts] * (targets @ self._mass)
+        unmet -= self._dummies @ (self._mass * weights).T
+        unmet -= (self._dummies - self._left) @ (self._mass * gaps).T
+        return gaps - self._span.residuals(gaps) + unmet.T @ self._multipliers
 
 
 def _dummies(codes: IntArray) -> FloatArray:

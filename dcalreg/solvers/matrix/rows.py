@@ -38,8 +38,10 @@ class SomeRows(DenseMatrix):
         return np.r_[self._source.squares(self._on_all(weights)), self._own.squares(weights)]
 
     def gather(self, columns: IntArray, rows: slice = slice(None)) -> FloatArray:
-        block = self._source.take_rows(self._chosen[rows]).by_column
-        return DenseMatrix(block, self._own.head[:, rows]).gather(columns)
+        head = self._source.take_rows(self._chosen[rows]).by_column
+        if np.array_equal(columns, np.arange(self.shape[1])):
+            return head if self.tail is None else np.concatenate([head, self.tail[:, rows]])
+        return DenseMatrix(head, self._own.head[:, rows]).gather(columns)
 
     def joined(self, columns: FloatArray) -> DenseMatrix:
         return SomeRows(self._source, self._chosen, np.concatenate([self._own.head, columns]))
