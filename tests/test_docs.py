@@ -36,6 +36,7 @@ def test_a_pages_code_prints_the_numbers_that_it_shows(page):
         ("lalonde.py", ["1794***", "(671)"], ["lalonde.png"]),
         ("castle_doctrine.py", ["Two-way FE", "Calibrated", "event[0]"], ["castle.png"]),
         ("union_panel.py", ["Worker fixed effects", "545"], []),
+        ("judges.py", ["DCal (JIVE)", "Anderson-Rubin set"], []),
     ],
 )
 def test_an_example_ends_in_a_table_or_a_figure(
