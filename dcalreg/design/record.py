@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
+from dcalreg.design.limits import check_size
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Instruments:
 
     def dense(self) -> Columns:
         values = self.values
+        check_size("The instruments", *values.shape)
         return Columns(self.names, values if isinstance(values, np.ndarray) else values.toarray())
 
 

@@ -45,7 +45,9 @@ def instrumented_linear(
     # What each variable has left after the controls alone: Y first, then the treatments.
     centred = system.regressor_values - fit.regressor_means
     # Rescaled so that the multipliers recover the reduced forms exactly.
-    left = np.linalg.solve((centred * features.mass) @ fit.multipliers.T, centred)
+    unit = np.abs(centred).max(axis=1)[:, None]
+    centred /= unit
+    left = unit * np.linalg.solve((centred * features.mass) @ (unit * fit.multipliers).T, centred)
     partialled = residuals + coefficients @ left
     predicted = coefficients[1:] @ fit.instruments
     scaled = predicted / np.sqrt(np.maximum(partialled[1:] ** 2 @ features.mass, 1e-300))[:, None]
@@ -104,6 +106,7 @@ def _shared_across_folds(
     terms = predicted * noise * mass
     variances = (terms**2).sum(axis=1) * features.design_effect(terms)
     strength = np.min((predicted**2 @ mass) ** 2 / variances.clip(1e-300))
+    noise /= np.abs(noise).max(axis=1, keepdims=True).clip(1e-300)
     along = np.linalg.lstsq((noise * np.sqrt(mass)).T, (residuals * np.sqrt(mass)).T)[0].T @ noise
     return (np.sqrt(1 + n_terms / (n_terms + strength)) - 1) * along
 

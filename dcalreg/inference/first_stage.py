@@ -136,7 +136,7 @@ def _signal(joint: Estimates, applied: Distribution, rule: CovarianceRule, m: in
         return float(np.sum(terms.T @ terms * gram))
 
     measurable = True
-    for block in np.hsplit(joint.influence, q)[1:] if rule.clusters else ():
+    for block in np.hsplit(joint.influence, q)[1:] if rule.clusters and m > 1 else ():
         for factor in rule.clusters:
             totals = np.column_stack([np.bincount(factor.codes, column) for column in block.T])
             measurable &= size(totals) >= _FITTED_AWAY * size(block)

@@ -5,9 +5,11 @@ from functools import partial
 
 import numpy as np
 
+from dcalreg.design.messages import listing
 from dcalreg.design.record import Instruments
+from dcalreg.errors import WeakInstrumentWarning
 from dcalreg.estimators.instruments.learnt import learn_instrument
-from dcalreg.estimators.instruments.least_squares import FirstStage
+from dcalreg.estimators.instruments.two_stage import FirstStage
 from dcalreg.estimators.linear.system import LinearSystem, absorbed_system, fit_independent
 from dcalreg.estimators.output import Fit
 from dcalreg.estimators.pliv import instrumented_linear
@@ -35,6 +37,14 @@ def fit_combined(
 
     if options.iv_method == "lasso":
         learnt = [learn_instrument(setting, system, each, given) for each in system.outcomes[1:]]
+        kept = {name for each in learnt for name in each.report.mostly_kept}
+        if len(kept) < len(learnt) and all(each.report.mostly_kept for each in learnt):
+            setting.caution(
+                f"The first stages of {len(learnt)} treatments kept only {listing(sorted(kept))} "
+                "among them, so the effects may not be identified. Drop a treatment.",
+                WeakInstrumentWarning,
+                "fewer instruments than treatments were kept",
+            )
         fit = fit_with([each.values for each in learnt], max(each.n_terms for each in learnt))
         return replace(fit, fits=(*(each.report for each in learnt), *fit.fits))
     stage = FirstStage.of(setting, system, given)

@@ -36,7 +36,7 @@ _CLEAR_GAIN = 1.5
 
 
 @dataclass(frozen=True)
-class Learnt:
+class LearntInstrument:
     """One treatment's instrument, and about how many coefficients went into it."""
 
     values: FloatArray
@@ -46,7 +46,7 @@ class Learnt:
 
 def learn_instrument(
     setting: Setting, system: LinearSystem, treatment: Variable, given: Instruments
-) -> Learnt:
+) -> LearntInstrument:
     """The system's regressors are the exogenous treatments, if there are any."""
     features, splits = setting.features, _splits(setting)
     m, p = len(given.names), len(setting.control_names)
@@ -79,7 +79,7 @@ def learn_instrument(
     report = FitReport(name, kind, IDENTITY.metric, loss, level, selected, instruments=kept)
     if kept is not None:
         _say_kept(setting, treatment.name, report, m, splits[0].folds.count)
-    return Learnt(values, n_terms, report)
+    return LearntInstrument(values, n_terms, report)
 
 
 def _splits(setting: Setting) -> list[Split]:

@@ -42,6 +42,13 @@ def test_keeping_none_is_said_once():
     assert len(caught) == 1 and np.isinf(results.weak_iv_conf_set()).any()
 
 
+def test_two_treatments_need_two_instruments():
+    data = cases().assign(s=lambda d: d.z0 + d.w + d.u)
+    with pytest.warns(WeakInstrumentWarning) as caught:
+        fit(data, "z0 + z5", LASSO, "[t + s")
+    assert "kept only 'z0' among them" in str(caught[0].message)
+
+
 def test_it_is_plain_iv_with_the_out_of_fold_fit():
     data = cases()
     options = LASSO | {"treatment_learner": LinearRegression(), "folds": data.year}

@@ -60,6 +60,13 @@ def test_two_way_clusters_and_lags(method):
         assert other.bse.item() != plain.bse.item()
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_treatments_in_far_apart_units(method):
+    moved = DATA.assign(s=DATA.s * 1e9, t=DATA.t / 1e9)
+    plain, other = (fit(d, FOURTEEN, {"iv_method": method}, "[t + s") for d in (DATA, moved))
+    assert_allclose(other.bse * [1e-9, 1e9], plain.bse, rtol=1e-6)
+
+
 def test_tables_name_the_method():
     table = str(dcalreg.compare([fit(DATA, FOURTEEN, {"iv_method": each}) for each in METHODS]))
     assert all(name in table for name in ("(LIML)", "(JIVE)", "(lasso IV)"))

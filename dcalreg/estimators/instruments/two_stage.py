@@ -20,9 +20,10 @@ from dcalreg.estimators.output import Estimates, Fit, ReducedForm
 from dcalreg.estimators.rank import dependent_columns, rounding_shares
 from dcalreg.estimators.setting import Setting
 from dcalreg.nuisance.crossfit import Regression
+from dcalreg.solvers.matrix import squared_totals
 
-# With this many rows for each, all controls are fitted by least squares in the first stage.
-_ROWS_PER_CONTROL = 5
+# The share of the rows, or clusters, that the first stage may spend on penalised controls.
+_AFFORDABLE = 0.2
 # The share of an instrument's spread that must survive the controls and the other instruments.
 _LEAST_LEFT = 1e-5
 _ROUNDS = 4
@@ -51,7 +52,7 @@ class FirstStage:
         )
         mass, treatments = setting.features.mass, tuple(v.name for v in system.outcomes[1:])
         if is_dense or not controls.whole:
-            check_size("The instruments", n, 4 * m)
+            check_size("Working copies of the instruments", n, 4 * m)
             observed = given.dense().values.T
             instruments: Stored = controls.leave(observed)
             spread = np.sqrt((observed - (observed @ mass)[:, None]) ** 2 @ mass)
@@ -158,7 +159,9 @@ class FirstStage:
         root, combination = projection.controls.root, np.r_[1.0, -effects]
         n, errors = len(root), variables @ combination
         calibrated = np.column_stack(list(fit.weights.values()))
-        bread = np.linalg.lstsq(calibrated * root, fit.representers * root)[0][:k]
+        unit = np.abs(calibrated).max(axis=0)
+        bread = np.linalg.lstsq(calibrated / unit * root, fit.representers * root)[0]
+        bread = (bread / unit[:, None])[:k]
         through = projection.left_out_transposed(errors[:, None]) * variables[:, 1:]
         influence = fit.effects.influence + n * through @ bread
         totals = evidence.summing(projection.units, np.full(n, 1 / n)) @ influence
@@ -177,8 +180,9 @@ def _controls(setting: Setting, system: LinearSystem, instruments: Stored, whole
     """All the controls if they are few, else those selected; with the fits of any learners."""
     features, options = setting.features, setting.options
     kept, others = np.ones_like(features.free), [v.values for v in system.regressors]
-    is_few = _ROWS_PER_CONTROL * kept.size <= setting.least_squares.n_spare
-    if options.penalises(features) and (options.method == "pds" or not is_few):
+    if options.penalises(features) and (
+        options.method == "pds" or _costs(setting).sum() > _AFFORDABLE
+    ):
         kept = select_controls(setting, system.outcomes + system.regressors)[0]
         kept = _with_predictors(setting, kept, instruments)
     learnt = [
@@ -193,6 +197,17 @@ def _controls(setting: Setting, system: LinearSystem, instruments: Stored, whole
     return Controls.of(setting, kept, np.reshape(others, (-1, features.n_rows)), whole)
 
 
+def _costs(setting: Setting) -> FloatArray:
+    """The share of the rows that each control takes up, or of the clusters if it varies by them."""
+    features = setting.features
+    costs = np.full(features.free.size, 1 / setting.least_squares.n_spare)
+    for codes in features.clusters:
+        totals = np.bincount(codes, features.mass)
+        between = squared_totals(features.matrix, features.mass / np.sqrt(totals[codes]), codes)
+        costs = np.maximum(costs, between / totals.size)
+    return costs * ~(features.free | features.local | features.derived)
+
+
 def _with_predictors(setting: Setting, kept: BoolArray, instruments: Stored) -> BoolArray:
     """Add the controls that the instruments are correlated with, in place of a lasso for each.
 
@@ -200,7 +215,7 @@ def _with_predictors(setting: Setting, kept: BoolArray, instruments: Stored) -> 
     """
     features, kept = setting.features, kept.copy()
     mass, m = features.mass, instruments.shape[1]
-    room = setting.least_squares.n_spare // _ROWS_PER_CONTROL
+    room, costs = _AFFORDABLE, _costs(setting)
     by_chance = special.chdtri(m, 1 / kept.size) / features.effective_rows
     for rounds_left in range(_ROUNDS if isinstance(instruments, np.ndarray) else 1, 0, -1):
         if isinstance(instruments, np.ndarray):
@@ -213,8 +228,9 @@ def _with_predictors(setting: Setting, kept: BoolArray, instruments: Stored) -> 
             sums = instruments.T.multiply(mass).multiply(scale[:, None]).tocsr()
             squares = features.matrix.combine_rows(sums).squares(np.ones(m))
         found = np.flatnonzero((squares > by_chance) & ~kept)
-        found = found[np.argsort(-squares[found], kind="stable")[: room // rounds_left]]
+        found = found[np.argsort(-squares[found], kind="stable")]
+        found = found[np.cumsum(costs[found]) <= room / rounds_left]
         if not found.size:
             break
-        kept[found], room = True, room - found.size
+        kept[found], room = True, room - costs[found].sum()
     return kept

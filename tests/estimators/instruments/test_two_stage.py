@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 
 from dcalreg import DataError, DCal, DCalPLIV, OptionError, WeakInstrumentWarning
-from dcalreg.estimators.instruments import evidence, least_squares, projection
+from dcalreg.estimators.instruments import evidence, projection, two_stage
 from tests.estimators.instruments.courts import FOURTEEN, cases, covers, dummies, fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dcalreg.DCalWarning")
@@ -110,7 +110,7 @@ def test_the_amount_of_detail_changes_no_number(cluster, monkeypatch):
     assert_allclose(listed.first_stage, by_row.first_stage, rtol=1e-6)
     with pytest.raises(OptionError, match="not kept"):
         listed.get_robustcov_results("HC0")
-    monkeypatch.setattr(least_squares, "MOST_LISTED", 5)
+    monkeypatch.setattr(two_stage, "MOST_LISTED", 5)
     unlisted = run()
     assert unlisted.first_stage.index.tolist() == [("t", "all 30")]
     assert "n/a" in str(unlisted.summary()) and "nan" not in str(unlisted.summary())
@@ -225,6 +225,15 @@ def test_controls_that_only_the_instruments_reveal_are_fitted():
     t = 0.2 * own.sum(axis=1) + confounder + u
     results = DCalPLIV(t + confounder + 0.7 * (u + e), t, X, own + 0.7 * X[:, :20]).fit(**JIVE)
     assert covers(results) and abs(results.params.item() - 1) < 2 * results.bse.item()
+
+
+def test_controls_that_would_use_up_the_clusters_are_selected():
+    rng, g = np.random.default_rng(0), np.arange(1200) // 30
+    X, Z = rng.normal(size=(40, 30))[g], rng.normal(size=(40, 12))[g]
+    u, e = rng.normal(size=(2, 1200))
+    t = Z.sum(axis=1) + X[:, 0] + u
+    results = DCalPLIV(t + X[:, 0] + u + e, t, X, Z, cluster=g).fit(n_rep=1)
+    assert results.params.item() == pytest.approx(1, abs=0.05)
 
 
 def notes(results):
