@@ -97,9 +97,8 @@ def main() -> None:
         tests = plain.first_stage["effective F"].iloc[0], plain.overid_test().pvalue
         entries = " | ".join(entry(model, method) for method in METHODS)
         print(f"| {name} | {entries} | {tests[0]:.1f} | {tests[1]:.2f} |", flush=True)
-    print(
-        "\n† warns of its instruments.\n\n| 180 instruments | Estimate | CPU seconds | Peak GB |\n|---|---|---|---|"
-    )
+    print("\n† warns of its instruments.\n")
+    print("| 180 instruments | Estimate | CPU seconds | Peak GB |\n|---|---|---|---|")
     for library in (*METHODS[:3], *(() if options.no_peers else ("pyfixest", "linearmodels"))):
         try:
             cost = isolated(timed, library, options.folder.resolve())

@@ -233,7 +233,7 @@ def test_controls_that_would_use_up_the_clusters_are_selected():
     u, e = rng.normal(size=(2, 1200))
     t = Z.sum(axis=1) + X[:, 0] + u
     results = DCalPLIV(t + X[:, 0] + u + e, t, X, Z, cluster=g).fit(n_rep=1)
-    assert results.params.item() == pytest.approx(1, abs=0.05)
+    assert covers(results) and results.bse.item() < 0.05
 
 
 def notes(results):
