@@ -65,6 +65,6 @@ def _repeated_lassos(shrink: int) -> Fit:
 
 
 def _many_cells(shrink: int) -> Fit:
-    frame = data.panel(units=5000 // shrink, periods=40 // shrink, cohorts=6 if shrink == 1 else 2)
+    frame = data.panel(units=5000 // shrink, periods=60 // shrink, cohorts=6 if shrink == 1 else 2)
     model = DCalDiD.from_formula("y ~ cohort | .", frame, time="time", unit="unit")
     return lambda n_jobs: data.first_effect(model.fit(n_jobs=n_jobs))

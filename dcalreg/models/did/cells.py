@@ -30,26 +30,35 @@ _FEWEST = 5
 _UNITS_PER_COEFFICIENT = 3
 # From this many cells on, workers take whole cells, and not the steps of one cell at a time.
 _MANY_CELLS = 4
+# Each task carries the data, so hundreds of cells go in this many batches.
+_BATCHES = 32
 
 
 def fit_cells(
     run: Run, features: Features, panel: Panel, learners: Mapping[str, Any]
 ) -> list[Fitted]:
     """Every cell's effect, in the panel's order."""
-    tasks = [(cell, cell_name(panel, cell)) for cell in panel.cells]
+    named = [(cell, cell_name(panel, cell)) for cell in panel.cells]
     # An outside learner's folds are tasks enough, and need the caller's scikit-learn settings.
-    if len(tasks) < _MANY_CELLS or run.options.trains_learners:
-        return [_fit_named((run, features, learners), *task) for task in tasks]
+    if len(named) < _MANY_CELLS or run.options.trains_learners:
+        return _fit_batch((run, features, learners), named)
     alone = replace(run, design=replace(run.design, panel=None), workers=Workers(1, progress=False))
-    return run.workers.map(_fit_named, (alone, features, learners), tasks, "Cells")
+    size = -(-len(named) // _BATCHES)
+    tasks = [(named[start : start + size],) for start in range(0, len(named), size)]
+    batches = run.workers.map(_fit_batch, (alone, features, learners), tasks, "Cells")
+    return [fitted for batch in batches for fitted in batch]
 
 
-def _fit_named(shared: tuple[Run, Features, Mapping[str, Any]], cell: Cell, name: str) -> Fitted:
-    run, features, learners = shared
-    try:
-        return _fit_cell(run, features, cell, learners)
-    except (DataError, OptionError) as error:
-        raise type(error)(f"In the cell {name}: {error}") from None
+def _fit_batch(
+    shared: tuple[Run, Features, Mapping[str, Any]], named: list[tuple[Cell, str]]
+) -> list[Fitted]:
+    (run, features, learners), fits = shared, []
+    for cell, name in named:
+        try:
+            fits.append(_fit_cell(run, features, cell, learners))
+        except (DataError, OptionError) as error:
+            raise type(error)(f"In the cell {name}: {error}") from None
+    return fits
 
 
 def _fit_cell(run: Run, features: Features, cell: Cell, learners: Mapping[str, Any]) -> Fitted:
