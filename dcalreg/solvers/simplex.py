@@ -1,5 +1,7 @@
 """A run of similar linear programs, each started by HiGHS from the basis of the last."""
 
+from typing import Any
+
 import numpy as np
 
 from dcalreg._typing import BoolArray, FloatArray, IntArray
@@ -15,7 +17,8 @@ class WarmSimplex:
     def __init__(self, n_rows: int, costs: FloatArray) -> None:
         import highspy
 
-        self._highspy, self._costs, self._solver = highspy, costs, highspy.Highs()
+        self._highspy, self._costs = highspy, costs
+        self._solver: Any = highspy.Highs()
         self._solver.setOptionValue("output_flag", False)
         self._solver.setOptionValue("presolve", "off")
         # Each column's positive part, each one's negative part, and the breach.

@@ -235,3 +235,18 @@ def test_a_learner_does_not_leak_through_small_groups(store):
     y = t + x + rng.normal(size=150)[unit] + 0.2 * noise
     results = DCalPLM(y, t, store(X)).fit(outcome_learner=Ridge())
     assert results.params.item() == pytest.approx(1, abs=0.03)
+
+
+def test_predictions_beside_small_groups_warn_and_are_not_scaled_up():
+    from sklearn.model_selection import KFold, cross_val_predict
+
+    rng = np.random.default_rng(0)
+    unit, (x, own, noise) = np.arange(600) // 4, rng.normal(size=(3, 600))
+    X, level = np.column_stack([x, unit[:, None] == np.arange(1, 150)]), rng.normal(size=150)[unit]
+    t = level + own
+    y = t + x + level + 0.5 * noise
+    predictions = cross_val_predict(Ridge(0.1), X, y, cv=KFold(5, shuffle=True, random_state=0))
+    with pytest.warns(DCalWarning, match="149 controls vary in only a few rows"):
+        results = DCalPLM(y, t, X).fit(outcome_learner=predictions)
+    # Least squares on the groups would give about 4 / 3.
+    assert results.params.item() == pytest.approx(1, abs=0.15)

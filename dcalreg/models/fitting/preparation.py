@@ -8,6 +8,7 @@ from dcalreg._typing import BoolArray, FloatArray, IntArray
 from dcalreg.design import Factor
 from dcalreg.estimators.least_squares import LeastSquares, residual_features
 from dcalreg.estimators.options import FitOptions
+from dcalreg.estimators.setting import Caution
 from dcalreg.inference.fixed_effects import count_fixed_effects, is_nested
 from dcalreg.models.compatibility import ModelTraits
 from dcalreg.models.fitting.splitting import (
@@ -30,6 +31,8 @@ _UNITS_PER_CONTROL = 5
 # Arms divide the rows among them, but with fewer can still learn what they have in common.
 _ROWS_PER_CONTROL_IN_ARMS = 10
 _ROWS_PER_POOLED_CONTROL = 3
+# Up to this many local controls a row, what leaks through them is a like share of the coefficient.
+_FEW_LOCAL = 0.01
 _LARGEST_DENSE_REST = 2**25
 
 
@@ -42,6 +45,7 @@ class Prepared:
     plan: SplitPlan
     splits: Splits
     notes: list[str]
+    cautions: list[Caution]
 
 
 def prepare(
@@ -81,6 +85,11 @@ def prepare(
     # Least squares on every column needs no help, and the rival methods have no such step.
     is_least_squares = traits.linear and plan.n_folds == 1 and not penalised
     local = found.columns & (_has_least_squares_step(options) and not is_least_squares)
+    cautions = []
+    if local.any() and (leaky := _given_alone(options, traits)):
+        if local.sum() > _FEW_LOCAL * features.n_rows:
+            cautions.append(_leak_caution(leaky, int(local.sum())))
+        local = np.zeros_like(local)
     features = replace(features, local=local)
     if absorbed:
         features = residual_features(features, fitted)
@@ -123,7 +132,7 @@ def prepare(
         features = with_weak_directions(_with_fold_grams(features, variables, splits, arms))
     if plan.n_folds > 1 or features.derived[1:].any():
         features = _with_fold_grams(features, variables, splits, arms)
-    return Prepared(features, fitted.spanning(features), plan, splits, notes)
+    return Prepared(features, fitted.spanning(features), plan, splits, notes, cautions)
 
 
 def _with_fold_grams(
@@ -163,6 +172,25 @@ def _has_least_squares_step(options: FitOptions) -> bool:
     if options.calibration != "weights":
         return False
     return options.method == "dcal" or (options.method in ("scal", "aipw") and not options.learners)
+
+
+def _given_alone(options: FitOptions, traits: ModelTraits) -> str | None:
+    """The argument, if any, that has a linear model's predictions while the regressors' are fitted.
+
+    Such predictions may hold group effects learnt from each row's neighbours. Least squares on the
+    groups would then scale up their residuals, and the coefficient with them.
+    """
+    given = [name for name, learner in options.learners.items() if not hasattr(learner, "fit")]
+    return given[0] if traits.linear and given and traits.learners[-1] not in given else None
+
+
+def _leak_caution(option: str, n_local: int) -> Caution:
+    return Caution(
+        f"{option} has predictions, and {n_local:,} controls vary in only a few rows or clusters. "
+        "If the predictions learnt those groups' effects out of fold, the estimate may be biased. "
+        "Pass the learner itself, or predictions for every variable from the same folds.",
+        cause="predictions beside small groups",
+    )
 
 
 def _can_take_out_first(features: Features, options: FitOptions, traits: ModelTraits) -> bool:

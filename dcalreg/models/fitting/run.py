@@ -110,6 +110,7 @@ class Run:
             ready.least_squares,
             self.workers,
             self.design.control_names,
+            cautions=ready.cautions,
             notes=ready.notes,
         )
         checks.check_unpenalised(setting, arms)
