@@ -30,6 +30,8 @@ _LARGEST_GROUP = 200
 # Correlations among more columns than this come from a random projection of the rows.
 _LARGEST_EXACT = 2500
 _PROJECTED_ROWS = 128
+# On wider data the Gram matrix is slower to read than the rows themselves.
+_COLUMNS_PER_ROW = 1.5
 _TILE = 2048
 _FURTHEST = 10 * _TILE
 
@@ -41,7 +43,8 @@ def with_weak_directions(features: Features) -> Features:
     """
     n, p = features.matrix.shape
     together = p <= min(n // 2, LARGEST_FACTORISED)
-    if isinstance(features.matrix, DenseMatrix) and (together or _are_exact(n, p)):
+    pays = together or (p <= _COLUMNS_PER_ROW * n and _are_exact(n, p))
+    if isinstance(features.matrix, DenseMatrix) and pays:
         # Made here once, the Gram matrix also serves the lassos, spans and programs that follow.
         features = replace(features, matrix=features.matrix.with_gram(features.mass))
     order = np.argsort(~features.free, kind="stable")[1:]
