@@ -1,4 +1,4 @@
-"""Saved results: a zip archive of JSON and plain arrays. docs/storage.md describes the format."""
+"""Saved results: a zip archive of JSON and plain arrays, as docs/file-format.md describes."""
 
 import hashlib
 import io
