@@ -16,6 +16,9 @@ from dcalreg.estimators.pliv import instrumented_linear
 from dcalreg.estimators.setting import Setting, Variable
 from dcalreg.nuisance.links import IDENTITY
 
+# Beyond this many values of the instruments, their fits by row would outweigh all else.
+_MOST_ENTRIES_BY_ROW = 2**24
+
 
 def fit_combined(
     setting: Setting, observed: LinearSystem, given: Instruments, treatments: tuple[str, ...]
@@ -48,4 +51,22 @@ def fit_combined(
         fit = fit_with([each.values for each in learnt], max(each.n_terms for each in learnt))
         return replace(fit, fits=(*(each.report for each in learnt), *fit.fits))
     stage = FirstStage.of(setting, system, given)
-    return stage.completed(fit_with(list(stage.instruments()), None))
+    fit = stage.completed(fit_with(list(stage.instruments()), None))
+    is_small = setting.features.n_rows * len(given.names) <= _MOST_ENTRIES_BY_ROW
+    return _with_own_fits(fit, stage, given) if options.iv_method == "2sls" and is_small else fit
+
+
+def _with_own_fits(fit: Fit, stage: FirstStage, given: Instruments) -> Fit:
+    """Each instrument's fit and residual by row, under the names that a few instruments get."""
+    controls, values = stage.projection.controls, given.dense().values.T
+    residuals = dict(zip(given.names, (controls.leave(values) / controls.root).T, strict=True))
+    if (within := controls.setting.least_squares.within) is not None:
+        values = within(values)
+    means = {name: each - residuals[name] for name, each in zip(given.names, values, strict=True)}
+    nuisance = {f"E[{name}]{end}": means[name] for name in means for end in ("", " calibrated")}
+    return replace(
+        fit,
+        nuisance={**fit.nuisance, **nuisance},
+        weights={**dict(zip(fit.propensity, fit.weights.values(), strict=True)), **residuals},
+        propensity={**fit.propensity, **means},
+    )

@@ -287,3 +287,25 @@ def test_spare_instruments_are_left_out_and_too_many_refused():
         fit(data[:16], FOURTEEN, LIML)
     with pytest.raises(DataError, match="leave 0 independent"):
         fit(data, "C(court)", JIVE, absorb="judge")
+
+
+@pytest.mark.parametrize("absorb", [None, np.arange(600) % 20])
+def test_combined_instruments_keep_their_own_columns_by_row(absorb):
+    rng = np.random.default_rng(0)
+    X, Z, noise = rng.normal(size=(600, 3)), rng.normal(size=(600, 12)), rng.normal(size=(2, 600))
+    Z += X[:, :1]
+    t = Z.sum(axis=1) + noise[0]
+    many, few = (
+        DCalPLIV(t + noise[1], t, X, each, always=".", absorb=absorb).fit()
+        for each in (Z, Z[:, :2])
+    )
+    dummies = np.ones((600, 1)) if absorb is None else np.eye(20)[absorb]
+    controls = np.hstack([X, dummies])
+    left = Z[:, 0] - controls @ np.linalg.lstsq(controls, Z[:, 0])[0]
+    assert_allclose(many.weights["z1"], left, atol=1e-8)
+    assert set(few.nuisance) < set(many.nuisance)
+    assert_allclose(many.nuisance["E[z1]"], Z[:, 0] - left - _absorbed(Z[:, 0], absorb), atol=1e-8)
+
+
+def _absorbed(values, groups):
+    return 0 if groups is None else (np.bincount(groups, values) / np.bincount(groups))[groups]
