@@ -23,16 +23,32 @@ _ROWS_PER_CONTROL_IF_WIDE = 3
 
 def is_wide(setting: Setting) -> bool:
     """Whether the default calibration has cross-fitted lassos with too few rows for OLS."""
-    options, controls = setting.options, setting.controls
-    n_controls = np.count_nonzero(~controls.derived) - np.count_nonzero(setting.features.local)
+    options = setting.options
     return bool(
         (options.method, options.calibration) == ("dcal", "weights")
         and options.tuning.curvature_price > 0
-        and options.penalises(controls)
+        and options.penalises(setting.controls)
         and not options.learners
         and setting.splits.repeats[0].folds.count > 1
-        and setting.least_squares.n_spare < _ROWS_PER_CONTROL_IF_WIDE * n_controls
+        and _has_few_rows(setting)
     )
+
+
+def _has_few_rows(setting: Setting) -> bool:
+    own, local = ~setting.controls.derived, setting.features.local
+    return bool(
+        setting.least_squares.n_spare < _ROWS_PER_CONTROL_IF_WIDE * (own.sum() - local.sum())
+    )
+
+
+def _shares(setting: Setting, n_outcomes: int) -> bool:
+    if setting.least_squares.pools or setting.least_squares.span is not None:
+        return True
+    if n_outcomes > 1 and _has_few_rows(setting):
+        # A LATE on wide data is less accurate for sharing its two outcomes.
+        return False
+    # Program 9 corrects less than free weights do, so its outcome fits need the most rows.
+    return setting.options.calibration == "coef" or is_wide(setting)
 
 
 def varies_in_every_arm(values: FloatArray, codes: IntArray) -> bool:
@@ -45,9 +61,7 @@ def lasso_fits(
 ) -> list[Prediction]:
     """Fit the regressions. Arms share where the setting or ``share`` says so."""
     by_variable: dict[str, list[Regression]] = {}
-    share |= setting.least_squares.pools or setting.least_squares.span is not None
-    # A LATE, which has two outcomes, is less accurate for sharing them on wide data.
-    share |= is_wide(setting) and len({each.variable for each in regressions} - {None}) == 1
+    share = share or _shares(setting, len({each.variable for each in regressions} - {None}))
     for each in regressions if share else ():
         if each.variable is not None and each.learner is None:
             by_variable.setdefault(each.variable, []).append(each)

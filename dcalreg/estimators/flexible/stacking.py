@@ -22,8 +22,7 @@ def initial_predictions(setting: Setting, regressions: Sequence[Regression]) -> 
     """With "auto", the setting must be one that `with_learnt_basis` made for these regressions."""
     learnt = setting.learnt
     if learnt is None:
-        # Program 9 corrects less than free weights do, so its outcome fits need the most rows.
-        return lasso_fits(setting, regressions, share=setting.options.calibration == "coef")
+        return lasso_fits(setting, regressions)
     plain = [learnt.fits[regression.name] for regression in regressions]
     wanted = [each for each in regressions if each.option in setting.options.flexible]
     rich = [learnt.fits[regression.name] for regression in wanted]
