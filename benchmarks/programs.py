@@ -37,7 +37,7 @@ def capture_programs(
 
 def time_program(program: Program, solver: Solver = "auto") -> Cost:
     """Its value is the solution."""
-    cost = measure(lambda: program.solve(solver), runs=21 if solver == "auto" else 3)
+    cost = measure(lambda: replace(program).solve(solver), runs=21 if solver == "auto" else 3)
     return replace(cost, value=cost.value.values)
 
 
