@@ -36,6 +36,9 @@ def plot_overlap(record: Record, ax: Axes | None, subject: str | None) -> Axes:
         return ax
     residuals = _residuals(rows)
     if subject in residuals:
+        if np.ptp(fitted) < 1e-9 * np.ptp(residuals[subject]):
+            # The controls explain nothing, as of a combined instrument: the spread is rounding.
+            fitted = np.full(fitted.size, np.round(fitted.mean(), 12))
         many = len(fitted) > 2000
         style: dict[str, Any] = {
             "alpha": 0.25 if many else 0.6,

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from matplotlib.collections import PathCollection
 from numpy.testing import assert_allclose
 
-from dcalreg import DCalATE
+from dcalreg import DCalATE, DCalPLIV
 from dcalreg.errors import OptionError
 from dcalreg.estimators.output import Balance
 from dcalreg.results.plots.coefficients import plot_coefficients
@@ -159,3 +159,12 @@ def test_an_arm_whose_weights_are_all_one_is_named_but_not_drawn():
 
 def test_weights_that_are_all_one_in_every_arm_are_drawn():
     assert len(aipw(changes={"weights": {"t": np.ones(500)}}).plot_weights().patches) == 2
+
+
+def test_rounding_in_a_combined_instruments_fit_is_not_drawn_as_spread():
+    rng = np.random.default_rng(0)
+    X, Z, noise = rng.normal(size=(300, 2)), rng.normal(size=(300, 3)), rng.normal(size=(2, 300))
+    t = Z.sum(axis=1) + noise[0]
+    results = DCalPLIV(t + noise[1], t, X, Z, always=".").fit(iv_method="liml")
+    (drawn,) = points(results.plot_overlap())
+    assert np.ptp(drawn[:, 0]) == 0 < np.ptp(drawn[:, 1])
