@@ -36,3 +36,16 @@ def test_a_right_logit_is_enough_when_the_outcome_model_is_wrong(design, model, 
         errors.append((results.params["t"] - data.truth[truth]) / results.bse["t"])
     assert abs(np.mean(errors)) < 0.6
     assert 0.6 < np.std(errors) < 1.4
+
+
+def test_informative_sampling_weights_leave_no_overfitting_bias():
+    gaps = []
+    for seed in range(8):
+        sample = draw("weighted", 600, 50, random_state=seed)
+        model = DCalATE(sample.y, sample.t, sample.X, weights=sample.weights)
+        default, held_out = (
+            model.fit(check_specification=False, **options) for options in ({}, {"n_folds": 5})
+        )
+        gaps.append((default.params - held_out.params).item() / held_out.bse.item())
+    # A fit on all rows lies about 0.4 standard errors above.
+    assert abs(np.mean(gaps)) < 0.2

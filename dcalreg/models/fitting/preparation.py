@@ -30,6 +30,8 @@ from dcalreg.solvers.within import Within
 _UNITS_PER_CONTROL = 5
 # Arms divide the rows among them, but with fewer can still learn what they have in common.
 _ROWS_PER_CONTROL_IN_ARMS = 10
+# Where sampling depends on the outcome, an arm's fit on all rows is biased by its own heavy rows.
+_ROWS_PER_CONTROL_IN_WEIGHTED_ARMS = 100
 _ROWS_PER_POOLED_CONTROL = 3
 # Up to this many local controls a row, what leaks through them is a like share of the coefficient.
 _FEW_LOCAL = 0.01
@@ -117,6 +119,8 @@ def prepare(
     if penalised and _may_go_unsplit(options):
         rows, clusters_each = _units_per_control(features, fitted, plan)
         enough = _UNITS_PER_CONTROL if traits.linear else _ROWS_PER_CONTROL_IN_ARMS
+        if not traits.linear and np.ptp(features.weights) > 0:
+            enough = _ROWS_PER_CONTROL_IN_WEIGHTED_ARMS
         if rows >= enough and clusters_each >= _UNITS_PER_CONTROL:
             plan = replace(plan, n_folds=1, unsplit=True)
         pools = not traits.linear and min(rows, clusters_each) >= _ROWS_PER_POOLED_CONTROL
