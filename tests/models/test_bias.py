@@ -47,5 +47,5 @@ def test_informative_sampling_weights_leave_no_overfitting_bias():
             model.fit(check_specification=False, **options) for options in ({}, {"n_folds": 5})
         )
         gaps.append((default.params - held_out.params).item() / held_out.bse.item())
-    # A fit on all rows lies about 0.4 standard errors above.
+    # A fit on all rows lies about 0.3 standard errors above.
     assert abs(np.mean(gaps)) < 0.2
