@@ -11,6 +11,7 @@ import dcalreg
 
 FOLDER = Path(__file__).parent / "version2"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
+INSTRUMENTS = json.loads((FOLDER / "instruments.json").read_text())
 
 
 def test_a_stack_with_its_rows():
@@ -32,7 +33,18 @@ def test_a_difference_in_differences():
     assert_allclose(events.summary_frame(), EXPECTED["events"])
 
 
-@pytest.mark.parametrize("name", ["auto.dcal", "pliv.dcal", "did.dcal"])
+@pytest.mark.parametrize("method", ["jive", "lasso"])
+def test_many_instruments_with_their_evidence(method):
+    results, kept = dcalreg.load(FOLDER / f"{method}.dcal"), INSTRUMENTS[method]
+    assert_allclose(results.summary_frame(), kept["table"])
+    assert_allclose(results.first_stage, kept["first_stage"])
+    assert_allclose(results.weak_iv_conf_set(), kept["set"])
+    assert results.selected.index.tolist() == kept["selected"]
+    if method == "jive":
+        assert_allclose(results.overid_test().pvalue, INSTRUMENTS["overid"])
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in FOLDER.glob("*.dcal")))
 def test_what_is_written_as_version_2_has_not_changed(name, tmp_path):
     """If a record loses a field, or gains one that is not optional, raise the format version."""
 
