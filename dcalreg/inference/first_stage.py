@@ -10,6 +10,7 @@ from dcalreg.design.limits import FEW_INSTRUMENTS
 from dcalreg.estimators.output import Estimates, Jackknife, ReducedForm
 from dcalreg.inference.covariance import CovarianceRule
 from dcalreg.inference.distribution import Distribution, wald_statistic
+from dcalreg.solvers.basis import summing
 
 WEAK_F = 10.0
 # A bias of half a standard error brings a 95% interval down to 92%.
@@ -138,7 +139,7 @@ def _signal(joint: Estimates, applied: Distribution, rule: CovarianceRule, m: in
     measurable = True
     for block in np.hsplit(joint.influence, q)[1:] if rule.clusters and m > 1 else ():
         for factor in rule.clusters:
-            totals = np.column_stack([np.bincount(factor.codes, column) for column in block.T])
+            totals = summing(factor.codes, np.ones(len(block))) @ block
             measurable &= size(totals) >= _FITTED_AWAY * size(block)
     slopes = joint.params.reshape(q, m)
     parts = slopes @ gram @ slopes.T, traces(applied.covariance), traces(classical)

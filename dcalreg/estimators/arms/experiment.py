@@ -76,8 +76,9 @@ def fit_experiment(setting: Setting, experiment: Experiment, method: ArmMethod) 
         added = regression.fits(residuals * shared)
         residuals = residuals - _in_own_arm(added, codes)
     effect = _design_effect(setting, codes, initial.chances, residuals[0])
+    wide = is_wide(setting)
     arms = tuple(
-        replace(arm, pooled=added[code], design_effect=effect, wide=is_wide(setting))
+        replace(arm, pooled=added[code], design_effect=effect, wide=wide)
         for arm, (code, _) in zip(
             wanted_arms(setting, experiment, initial), experiment.wanted, strict=True
         )

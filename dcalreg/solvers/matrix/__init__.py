@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy import linalg
-from scipy.sparse import csc_array, csr_array, hstack
+from scipy.sparse import csc_array, hstack
 
 from dcalreg._typing import FloatArray, IntArray
+from dcalreg.solvers.basis import summing
 from dcalreg.solvers.matrix.dense import DenseMatrix
 from dcalreg.solvers.matrix.rows import SomeRows
 from dcalreg.solvers.matrix.sparse import GramOperator, SparseMatrix
@@ -60,7 +61,7 @@ def some_rows(matrix: Matrix, rows: IntArray) -> Matrix:
 
 def squared_totals(matrix: Matrix, terms: FloatArray, codes: IntArray) -> FloatArray:
     """For each column times ``terms``, the sum over groups of the group's total squared."""
-    totals = matrix.combine_rows(csr_array((terms, (codes, np.arange(codes.size)))))
+    totals = matrix.combine_rows(summing(codes, terms).tocsr())
     return totals.squares(np.ones(totals.shape[0]))
 
 
